@@ -1,0 +1,1 @@
+"""The river-facing classes. Private: import from `onlinekf`."""

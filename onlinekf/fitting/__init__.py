@@ -1,0 +1,1 @@
+"""Batch likelihoods and their optimisation. Private."""

@@ -1,0 +1,178 @@
+"""Maximum likelihood for state-space models: the noise covariances, or a whole VARMA."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import ConvergenceWarning
+from ..kernels.views import Array
+from ..models import checks
+from ..models.dynamics import spectral_radius, stationary_factor, varma_form
+from ..models.linear import Linear
+from ..models.statespace import StateSpace
+from .passes import logliks
+
+_GAIN = 1e-8  # converged when a Newton step would add less than this to the log-likelihood
+
+
+def maximise(terms: Callable[[Array], Array], start: Array, max_iter: int) -> Array:
+    """Maximise the sum of `terms` by BFGS, from the curvature that the rows' scores suggest (BHHH).
+
+    Parameters must be of order one. `terms` raises ValueError where they are not admissible. Differences
+    are one-sided until the end is near.
+    """
+
+    def value(x: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return terms(x)
+        except (ValueError, np.linalg.LinAlgError):
+            return np.array([np.nan])
+
+    def scores(x: Array, here: Array, central: bool) -> Array:
+        columns = []
+        for step in np.eye(len(x)) * (size := 1e-5 if central else 1e-7):
+            up = (value(x + step) - here) / size
+            down = (here - value(x - step)) / size if central or np.isnan(up).any() else up
+            columns.append(np.nan_to_num(np.where(np.isnan(up + down), np.fmax(up, down), (up + down) / 2)))
+        return np.array(columns)
+
+    x, here, central = start, terms(start), False
+    rows = scores(x, here, central)
+    gradient, curvature = rows.sum(axis=1), rows @ rows.T
+    for _ in range(max_iter):
+        step = np.linalg.lstsq(curvature, gradient, rcond=1e-13)[0]
+        promise = gradient @ step / 2
+        step /= max(1.0, np.abs(step).max())
+        improved = False
+        for _ in range(30 if promise > _GAIN else 0):
+            there = value(x + step)
+            if improved := bool((there - here).sum() > 1e-4 * (gradient @ step)):
+                break
+            step /= 2
+        if not improved:
+            if central:
+                return x
+            central = True
+            gradient = scores(x, here, central).sum(axis=1)
+            continue
+        x, here = x + step, there
+        fresh = scores(x, here, central).sum(axis=1)
+        change, bent, gradient = gradient - fresh, curvature @ step, fresh
+        if (slope := change @ step) < 0.2 * (expected := step @ bent):  # Powell's damping keeps it positive
+            share = 0.8 * expected / (expected - slope)
+            change = share * change + (1 - share) * bent
+        curvature += np.outer(change, change) / (change @ step) - np.outer(bent, bent) / expected
+    warnings.warn(f"the fit did not converge in {max_iter} iterations", ConvergenceWarning, stacklevel=4)
+    return x
+
+
+class _Factor:
+    """A triangular factor's free entries: those that are not zero, with tied diagonals sharing one."""
+
+    def __init__(self, factor: Array, ties: Array) -> None:
+        self.factor = factor
+        self.free = np.nonzero(factor)
+        i, j = self.free
+        self.labels = np.unique(np.where(i == j, ties[i], len(ties) * (1 + i) + j), return_inverse=True)[1]
+        self.size = self.labels.max(initial=-1) + 1
+        self.units = np.linalg.norm(factor, axis=0)[j]
+
+    def at(self, x: Array) -> Array:
+        factor = self.factor.copy()
+        factor[self.free] += self.units * x[self.labels]
+        return factor
+
+
+def fit_noise(model: StateSpace, rows: Array, inputs: Array, max_iter: int) -> StateSpace:
+    """The model with the maximum-likelihood Q and R that keep its pattern of zeros."""
+    stationary = isinstance(model.cov0, str) and model.cov0 == "stationary"
+
+    def terms(Q: Array, R: Array) -> Array:
+        noise = Q @ model.noise_input.T
+        start = stationary_factor(model.transition, noise) if stationary else model._linear.factor
+        return logliks(dataclasses.replace(model._linear, state_noise=noise, obs_noise=R, factor=start), rows, inputs)
+
+    def likeliest(candidates: list[list[Array]]) -> list[Array]:
+        return max(candidates, key=lambda roots: np.nan_to_num(terms(*roots).sum(), nan=-np.inf))
+
+    roots = list(model._roots)
+    if not (roots[0].any() or roots[1].any()):
+        raise ValueError("there is nothing to fit: state_cov and obs_cov are both zero")
+    # The guess may be wrong by orders of magnitude: search the scale of both, then their ratio.
+    for _ in range(2):
+        roots = likeliest([[size * root for root in roots] for size in 10.0 ** np.arange(-8, 8.1, 0.5)])
+        ratios = [(a * size, size) for a in 10.0 ** np.arange(-6, 7) for size in (1.0, 1.0 / a)]
+        roots = likeliest([[a * roots[0], b * roots[1]] for a, b in ratios])
+    Q, R = _Factor(roots[0], model._ties), _Factor(roots[1], np.arange(len(roots[1])))
+    # A variance that is negligible beside the others has no gradient, so give each its own search too.
+    x = np.zeros(Q.size + R.size)
+
+    def split(x: Array) -> Array:
+        return terms(Q.at(x[: Q.size]), R.at(x[Q.size :]))
+
+    for step in np.eye(len(x)):
+        x = max((x + size * step for size in (0, -0.9, 9, 99, 999)), key=lambda x: split(x).sum())
+    Q, R = _Factor(Q.at(x[: Q.size]), model._ties), _Factor(R.at(x[Q.size :]), np.arange(len(roots[1])))
+    x = maximise(split, np.zeros(len(x)), max_iter)
+    return model._with_noise(checks.triangle(Q.at(x[: Q.size])), checks.triangle(R.at(x[Q.size :])))
+
+
+class Varma(NamedTuple):
+    """y_t = (1, inputs, y lags, residual lags) coef + e_t, where var e = noise' noise."""
+
+    coef: Array
+    noise: Array
+    p: int
+    inputs: int
+
+    def system(self) -> Linear:
+        """The paper's state-space form. The control is the next row's inputs; the start is left at zero."""
+        n = len(self.noise)
+        lags = self.coef[1 + self.inputs :].reshape(-1, n, n).transpose(0, 2, 1)
+        transition, noise_input = varma_form(lags[: self.p], lags[self.p :], n)
+        size = len(transition)
+        pick, none = np.eye(n, size, k=size - n), np.zeros((0, size))
+        return Linear(
+            transition, pick, self.noise @ noise_input.T, np.zeros((0, n)),
+            pick.T @ self.coef[1 : 1 + self.inputs].T, pick.T @ self.coef[0], np.zeros(n), np.zeros(size), none, none,
+        )  # fmt: skip
+
+    def ma_radius(self) -> float:
+        n = len(self.noise)
+        ma = self.coef[1 + self.inputs + self.p * n :].reshape(-1, n, n).transpose(0, 2, 1)
+        return spectral_radius(varma_form(-ma, ma[:0], n)[0]) if len(ma) else 0.0
+
+    def logliks(self, rows: Array, inputs: Array) -> Array:
+        """The exact likelihood's terms, from the stationary start under the first row's inputs."""
+        system = self.system()
+        if self.ma_radius() >= 1.0:
+            raise ValueError("the MA part is not invertible")
+        factor = stationary_factor(system.transition, system.state_noise)
+        push = system.state_offset + system.control @ inputs[0]
+        mean = np.linalg.solve(np.eye(len(push)) - system.transition, push)
+        return logliks(dataclasses.replace(system, mean=mean, factor=factor), rows, np.roll(inputs, -1, axis=0))
+
+
+def fit_varma(start: Varma, intercept: bool, rows: Array, inputs: Array, max_iter: int) -> Varma:
+    """Exact maximum likelihood. Rows and inputs are centred if there is an `intercept`."""
+    n, k = len(start.noise), start.inputs
+    coef, lags = start.coef.copy(), np.repeat(np.arange(1, start.p + 1), n)[:, None]
+    if (radius := spectral_radius(start.system().transition)) > 0.999:
+        coef[1 + k :][: len(lags)] *= (0.99 / radius) ** lags
+    deviation = np.linalg.norm(start.noise, axis=0)
+    spread = np.r_[1.0, np.sqrt(np.mean(inputs**2, axis=0)), np.tile(deviation, (len(coef) - 1 - k) // n)]
+    units = (deviation / np.where(spread > 0, spread, 1.0)[:, None])[not intercept :]
+    upper = np.triu_indices(n)
+
+    def at(x: Array) -> Varma:
+        trial, noise = coef.copy(), start.noise.copy()
+        trial[not intercept :] += units * x[: units.size].reshape(units.shape)
+        noise[upper] += deviation[upper[1]] * x[units.size :]
+        return start._replace(coef=trial, noise=checks.triangle(noise))
+
+    zero = np.zeros(units.size + len(upper[0]))
+    return at(maximise(lambda x: at(x).logliks(rows, inputs), zero, max_iter))

@@ -1,0 +1,104 @@
+"""How kernels are compiled and cached: the one place that holds compiler flags."""
+
+import contextlib
+import functools
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Fused multiply-adds only: `nnan` and `ninf` would delete the checks for gaps, and reassociation would
+# undo the cancellations that the factor updates rely on. Without numba's runtime (`_nrt`) nothing is
+# reference counted, and a kernel that tries to allocate does not compile.
+_FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+
+ENTRIES: list["Entry"] = []
+
+
+def kernel(function: F) -> F:
+    """Make a function callable from compiled code. From Python it stays an ordinary function."""
+    return register_jitable(no_cfunc_wrapper=True, **_FLAGS)(function)
+
+
+def inline(function: F) -> F:
+    """A `kernel` that is always inlined into its caller."""
+    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_FLAGS)(function)
+
+
+@functools.cache
+def _sources() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """numba's disk cache, keyed by every kernel file, and never the cause of a failure."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return sig, codegen.magic_tuple(), _sources()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:  # a damaged file fails to unpickle in many ways
+            found = None
+            with contextlib.suppress(OSError):
+                self.flush()
+        if found is None:
+            _announce()
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _announce() -> None:
+    logging.getLogger("onlinekf.compile").info("compiling kernels, which takes some seconds")
+
+
+class Entry:
+    """A kernel that Python calls. It has one signature and is compiled on first use."""
+
+    def __init__(self, function: Callable[..., Any], signature: str, nogil: bool = False) -> None:
+        self.function, self.signature, self.nogil = function, signature, nogil
+        ENTRIES.append(self)
+
+    def build(self) -> Any:
+        """A fresh, uncached numba dispatcher."""
+        return numba.njit(nogil=self.nogil, no_cfunc_wrapper=True, **_FLAGS)(self.function)
+
+    @functools.cached_property
+    def checked(self) -> Callable[..., Any]:
+        """The compiled function, behind numba's check of the argument types."""
+        if numba.config.DISABLE_JIT:
+            return self.function
+        dispatcher = self.build()
+        try:
+            dispatcher._cache = _Cache(self.function)
+        except (RuntimeError, OSError):  # no writable folder
+            _announce()
+        dispatcher.compile(self.signature)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    @functools.cached_property
+    def direct(self) -> Callable[..., Any]:
+        """The compiled function without that check, for per-row calls on a state's own buffer."""
+        overloads = getattr(self.checked, "overloads", None)
+        return next(iter(overloads.values())).entry_point if overloads else self.checked
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.checked(*arguments)
+
+
+def entry(signature: str, nogil: bool = False) -> Callable[[Callable[..., Any]], Entry]:
+    """Declare an `Entry`."""
+    return lambda function: Entry(function, signature, nogil)

@@ -1,0 +1,220 @@
+"""The three types that kernels compute with.
+
+    Vec    a pointer to doubles             v[i]
+    Mat    a pointer and a row stride       M[i, j], and M[i] for a row
+    Quad   four doubles in one register     + - *, with a Quad or a float
+
+numba's own arrays carry reference counts and wrap negative indices, which costs more than the arithmetic
+of a small filter. Each function here has two bodies: the Python one, on numpy arrays, says what it means
+and runs (with bounds checks) when the JIT is off; the one below it is what the compiler emits.
+
+Rows are padded with zeros to a multiple of four, so loops over Quads have no remainder.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+Vec = Any
+Mat = Any
+Quad = Any
+Array = np.ndarray
+
+SLOT = 4  # int32s that describe one field of a packed buffer:
+OFFSET, STRIDE, LENGTH = 0, 1, 2
+
+_DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_QUAD = ir.VectorType(_DOUBLE, 4)
+_MAT = ir.LiteralStructType([_DOUBLE.as_pointer(), _INT])
+
+
+class _View(types.Type):
+    pass
+
+
+@register_model(_View)
+class _ViewModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, {"Vec": _DOUBLE.as_pointer(), "Mat": _MAT, "Quad": _QUAD}[kind.name])
+
+
+_vec, _mat, _quad = _View("Vec"), _View("Mat"), _View("Quad")
+_int, _float, _pair = types.int64, types.float64, types.UniTuple(types.int64, 2)
+_array1, _array2 = types.Array(_float, 1, "C"), types.Array(_float, 2, "C")
+
+
+def _native(function: Any, result: Any, *arguments: Any) -> Callable[[Any], Any]:
+    """Register the decorated `emit(builder, *values)` as the compiled body of `function`."""
+
+    def register(emit: Any) -> Any:
+        def match(*given: Any) -> Any:
+            given = tuple(types.unliteral(kind) for kind in given if kind is not None)
+            return result(*arguments) if given == arguments else None
+
+        def typer(a: Any, b: Any = None, c: Any = None) -> Any:
+            return match(a, b, c)
+
+        def typer2(a: Any, b: Any) -> Any:
+            return match(a, b)
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            values = [
+                context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
+                for kind, value in zip(arguments, values, strict=True)
+            ]
+            emitted = emit(builder, *values)
+            return context.get_dummy_value() if result is types.none else emitted
+
+        chosen = {1: lambda a: match(a), 2: typer2, 3: typer}[len(arguments)]
+        type_callable(function)(lambda context: chosen)
+        lower_builtin(function, *arguments)(lower)
+        return emit
+
+    return register
+
+
+def _at(b: Any, pointer: Any, index: Any) -> Any:
+    return b.gep(pointer, [index], inbounds=True)
+
+
+def _row(b: Any, M: Any, i: Any) -> Any:
+    return _at(b, b.extract_value(M, 0), b.mul(i, b.extract_value(M, 1), flags=["nsw"]))
+
+
+def _cell(b: Any, M: Any, ij: Any) -> Any:
+    return _at(b, _row(b, M, b.extract_value(ij, 0)), b.extract_value(ij, 1))
+
+
+def _make_mat(b: Any, pointer: Any, stride: Any) -> Any:
+    return b.insert_value(b.insert_value(_MAT(ir.Undefined), pointer, 0), stride, 1)
+
+
+def _spread(b: Any, value: Any) -> Any:
+    first = b.insert_element(ir.VectorType(value.type, 4)(ir.Undefined), value, _INT32(0))
+    return b.shuffle_vector(first, first, ir.VectorType(_INT32, 4)([0] * 4))
+
+
+def _table(b: Any, buffer: Any, field: Any, item: int) -> Any:
+    index = b.add(b.mul(field, _INT(SLOT)), _INT(item))
+    return b.zext(b.load(_at(b, b.bitcast(buffer, _INT32.as_pointer()), index)), _INT)
+
+
+def _quad_at(b: Any, v: Any, j: Any) -> Any:
+    return b.bitcast(_at(b, v, j), _QUAD.as_pointer())
+
+
+_native(operator.getitem, _float, _vec, _int)(lambda b, v, i: b.load(_at(b, v, i)))
+_native(operator.getitem, _float, _mat, _pair)(lambda b, M, ij: b.load(_cell(b, M, ij)))
+_native(operator.getitem, _vec, _mat, _int)(_row)
+_native(operator.setitem, types.none, _vec, _int, _float)(lambda b, v, i, x: b.store(x, _at(b, v, i)))
+_native(operator.setitem, types.none, _mat, _pair, _float)(lambda b, M, ij, x: b.store(x, _cell(b, M, ij)))
+
+
+def _arithmetic(function: Any, name: str) -> None:
+    def emit(b: Any, left: Any, right: Any) -> Any:
+        left, right = (x if x.type == _QUAD else _spread(b, x) for x in (left, right))
+        return getattr(b, name)(left, right, flags=["contract"])
+
+    for kinds in (_quad, _quad), (_float, _quad), (_quad, _float):
+        _native(function, _quad, *kinds)(emit)
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+
+
+def view(array: Array) -> Any:
+    """A C-contiguous array of one or two dimensions as a Vec or a Mat."""
+    return array
+
+
+_native(view, _vec, _array1)(lambda b, a: a.data)
+_native(view, _mat, _array2)(lambda b, a: _make_mat(b, a.data, b.extract_value(a.shape, 1)))
+
+
+def length(buffer: Vec, field: int) -> int:
+    """The length of the first axis of a packed buffer's field."""
+    return int(buffer.view(np.int32)[SLOT * field + LENGTH])
+
+
+_native(length, _int, _vec, _int)(lambda b, v, f: _table(b, v, f, LENGTH))
+
+
+def vec(buffer: Vec, field: int) -> Vec:
+    """A packed buffer's one-dimensional field."""
+    offset, stride = buffer.view(np.int32)[SLOT * field :][:2]
+    return buffer[offset : offset + stride]
+
+
+_native(vec, _vec, _vec, _int)(lambda b, v, f: _at(b, v, _table(b, v, f, OFFSET)))
+
+
+def mat(buffer: Vec, field: int) -> Mat:
+    """A packed buffer's two-dimensional field."""
+    offset, stride, rows = buffer.view(np.int32)[SLOT * field :][:3]
+    return buffer[offset : offset + rows * stride].reshape(rows, stride)
+
+
+_native(mat, _mat, _vec, _int)(
+    lambda b, v, f: _make_mat(b, _at(b, v, _table(b, v, f, OFFSET)), _table(b, v, f, STRIDE))
+)
+
+
+def tail(v: Vec, start: int) -> Vec:
+    """The entries from `start` on."""
+    return v[start:]
+
+
+_native(tail, _vec, _vec, _int)(_at)
+
+
+def corner(M: Mat, i: int, j: int) -> Mat:
+    """The block whose first entry is M[i, j]."""
+    return M[i:, j:]
+
+
+_native(corner, _mat, _mat, _int, _int)(
+    lambda b, M, i, j: _make_mat(b, _at(b, _row(b, M, i), j), b.extract_value(M, 1))
+)
+
+
+def load(v: Vec, j: int) -> Quad:
+    """Four entries from j on."""
+    return v[j : j + 4].reshape(4).copy()
+
+
+_native(load, _quad, _vec, _int)(lambda b, v, j: b.load(_quad_at(b, v, j), align=8))
+
+
+def store(v: Vec, j: int, quad: Quad) -> None:
+    """Overwrite four entries from j on."""
+    v[j : j + 4] = quad
+
+
+_native(store, types.none, _vec, _int, _quad)(lambda b, v, j, q: b.store(q, _quad_at(b, v, j), align=8))
+
+
+def splat(value: float) -> Quad:
+    """Four copies of a value."""
+    return np.full(4, value)
+
+
+_native(splat, _quad, _float)(_spread)
+
+
+def without(quad: Quad, lane: int) -> Quad:
+    """The Quad with one lane set to zero."""
+    return np.where(np.arange(4) == lane, 0.0, quad)
+
+
+_native(without, _quad, _quad, _int)(
+    lambda b, q, lane: b.select(
+        b.icmp_signed("==", ir.VectorType(_INT, 4)([0, 1, 2, 3]), _spread(b, lane)), _QUAD([0.0] * 4), q
+    )
+)

@@ -1,0 +1,1 @@
+"""Checked descriptions of models, and their builders. Private: import from `onlinekf`."""
