@@ -16,6 +16,7 @@ from ..models.statespace import StateSpace
 from .passes import logliks
 
 _GAIN = 1e-8  # converged when a Newton step would add less than this to the log-likelihood
+_SIZES = [1.0, 0.1, *10.0 ** np.arange(0.5, 12.1, 0.5)]
 
 
 def maximise(terms: Callable[[Array], Array], start: Array, max_iter: int) -> Array:
@@ -46,7 +47,7 @@ def maximise(terms: Callable[[Array], Array], start: Array, max_iter: int) -> Ar
     for _ in range(max_iter):
         step = np.linalg.lstsq(curvature, gradient, rcond=1e-13)[0]
         promise = gradient @ step / 2
-        step /= max(1.0, np.abs(step).max())
+        step /= max(1.0, np.abs(step).max() / 0.9)  # a step of -1 would make a variance exactly zero
         improved = False
         for _ in range(30 if promise > _GAIN else 0):
             there = value(x + step)
@@ -96,29 +97,30 @@ def fit_noise(model: StateSpace, rows: Array, inputs: Array, max_iter: int) -> S
         start = stationary_factor(model.transition, noise) if stationary else model._linear.factor
         return logliks(dataclasses.replace(model._linear, state_noise=noise, obs_noise=R, factor=start), rows, inputs)
 
-    def likeliest(candidates: list[list[Array]]) -> list[Array]:
+    def likeliest(candidates: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         return max(candidates, key=lambda roots: np.nan_to_num(terms(*roots).sum(), nan=-np.inf))
 
-    roots = list(model._roots)
-    if not (roots[0].any() or roots[1].any()):
+    Q, R = model._roots
+    if not (Q.any() or R.any()):
         raise ValueError("there is nothing to fit: state_cov and obs_cov are both zero")
-    # The guess may be wrong by orders of magnitude: search the scale of both, then their ratio.
-    for _ in range(2):
-        roots = likeliest([[size * root for root in roots] for size in 10.0 ** np.arange(-8, 8.1, 0.5)])
-        ratios = [(a * size, size) for a in 10.0 ** np.arange(-6, 7) for size in (1.0, 1.0 / a)]
-        roots = likeliest([[a * roots[0], b * roots[1]] for a, b in ratios])
-    Q, R = _Factor(roots[0], model._ties), _Factor(roots[1], np.arange(len(roots[1])))
-    # A variance that is negligible beside the others has no gradient, so give each its own search too.
-    x = np.zeros(Q.size + R.size)
+    # A guess may be wrong by orders of magnitude, and a variance that is negligible beside the others has
+    # no gradient. So search each one's size on a coarse grid, before and after the Newton steps.
+    Q, R = likeliest([(size * Q, size * R) for size in 10.0 ** np.arange(-20, 21)])
+    for attempt in range(4):
+        before = terms(Q, R).sum()
+        for tie in np.unique(model._ties):
+            Q, R = likeliest([(Q * np.where(model._ties == tie, size, 1.0), R) for size in _SIZES])
+        for channel in np.eye(len(R), dtype=bool):
+            Q, R = likeliest([(Q, R * np.where(channel, size, 1.0)) for size in _SIZES])
+        if attempt and terms(Q, R).sum() < before + 1e-6:
+            break
+        Q, R = _refine(terms, _Factor(Q, model._ties), _Factor(R, np.arange(len(R))), max_iter)
+    return model._with_noise(Q, R)
 
-    def split(x: Array) -> Array:
-        return terms(Q.at(x[: Q.size]), R.at(x[Q.size :]))
 
-    for step in np.eye(len(x)):
-        x = max((x + size * step for size in (0, -0.9, 9, 99, 999)), key=lambda x: split(x).sum())
-    Q, R = _Factor(Q.at(x[: Q.size]), model._ties), _Factor(R.at(x[Q.size :]), np.arange(len(roots[1])))
-    x = maximise(split, np.zeros(len(x)), max_iter)
-    return model._with_noise(checks.triangle(Q.at(x[: Q.size])), checks.triangle(R.at(x[Q.size :])))
+def _refine(terms: Callable[..., Array], Q: _Factor, R: _Factor, max_iter: int) -> tuple[Array, Array]:
+    x = maximise(lambda x: terms(Q.at(x[: Q.size]), R.at(x[Q.size :])), np.zeros(Q.size + R.size), max_iter)
+    return checks.triangle(Q.at(x[: Q.size])), checks.triangle(R.at(x[Q.size :]))
 
 
 class Varma(NamedTuple):

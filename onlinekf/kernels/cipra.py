@@ -154,8 +154,8 @@ def _forget(b: Vec, n: int) -> None:
         information[c] *= b[FORGETTING]
         prior[c] *= b[FORGETTING]
     for c in range(count):
-        row, width = vec(b, ROW), padded(count + 1)
-        renew_prior(information, mat(b, U), prior, c, _LEAST_INFORMATION, row, count, width, vec(b, ZEROS))
+        row, width, target = vec(b, ROW), padded(count + 1), max(prior[c], _LEAST_INFORMATION)
+        renew_prior(information, mat(b, U), prior, c, target, row, count, width, vec(b, ZEROS))
     for i in range(n):
         vec(b, SUM_D)[i] = max(b[FORGETTING] * vec(b, SUM_D)[i], _LEAST_VARIANCE)
     b[WEIGHT] *= b[FORGETTING]

@@ -34,7 +34,7 @@ def include(D: Vec, U: Mat, x: Vec, weight: float, pivots: int, width: int, floo
             continue
         gain = weight * value * value
         total = D[j] + gain
-        if gain <= floor[j] or (weight == math.inf and abs(value) < _DIFFUSE_ROUNDING):
+        if abs(gain) <= floor[j] or (weight == math.inf and abs(value) < _DIFFUSE_ROUNDING):
             x[j] = 0.0
             continue
         if total < math.inf:
@@ -104,11 +104,13 @@ def renew_prior(
     """Keep a ridge of about `target` on column j, of which prior[j] is there already.
 
     A prior in the data's own units is not known at the start, and forgetting wears it away, so it is
-    added in instalments. That is also what keeps forgetting from winding up. Destroys x.
+    added in instalments. That is also what keeps forgetting from winding up. A ridge far above its target
+    is halved by a row of negative weight, which is safe: no direction loses more than half. Destroys x.
     """
-    if prior[j] < _SLACK * target:
+    if prior[j] < _SLACK * target or _SLACK**5 * prior[j] > target:
+        change = max(target - prior[j], -0.5 * prior[j])
         for c in range(width):
             x[c] = 0.0
         x[j] = 1.0
-        include(D, U, x, target - prior[j], pivots, width, floor)
-        prior[j] = target
+        include(D, U, x, change, pivots, width, floor)
+        prior[j] += change

@@ -58,8 +58,9 @@ POWER = LAYOUT.scratch("power", "window", "window")
 SPARE = LAYOUT.scratch("spare", "window", "window")
 
 _PRIOR_ROWS = 2.0  # the random-walk prior is worth this many typical rows
+_LEAST_PRIOR = 1e-6
 _MA_RADIUS = 0.995
-_FLUSH = 0.75  # the most of each new row's weight that is taken from the past, as the past was guesswork
+_FLUSH = 0.8  # the most of each new row's weight that is taken from the past, as the past was guesswork
 _HISTORY = 10.0  # rows for each regressor that the past is worth when a channel appears
 _LONG_GAP = 8.0
 _REACH = 3.0  # in a long gap an estimate strays at most this many ranges, or random-walk deviations
@@ -186,7 +187,7 @@ def _discount(b: Vec, factor: float) -> None:
 def _gather(b: Vec, w: Mat, rows: int) -> None:
     """The E-step: discount the past, and add this row's expected outer product and the prior."""
     n, k, size, d, columns = length(b, Y), length(b, X), length(b, WINDOW), length(b, COEF), length(b, D)
-    live, seen, age, scale = vec(b, LIVE), vec(b, SEEN), vec(b, AGE), vec(b, SCALE)
+    live, seen, moves, scale = vec(b, LIVE), vec(b, SEEN), vec(b, MOVES), vec(b, SCALE)
     channels, missing, least = 0.0, 0.0, b[COUNT]
     for j in range(n):
         if not math.isnan(seen[j]) or live[j] > 0.0:
@@ -195,7 +196,7 @@ def _gather(b: Vec, w: Mat, rows: int) -> None:
     factor = b[FORGETTING]
     if b[COUNT] > 0.0 and b[HELD] == 0.0:
         # Guesses made with old parameters, MA residuals and rows from before a channel appeared go stale.
-        stale = 2.0 * b[GUESSED] / b[COUNT] + 4.0 * (1.0 - least / b[COUNT])
+        stale = 2.5 * b[GUESSED] / b[COUNT] + 4.0 * (1.0 - least / b[COUNT])
         if size > n * length(b, P_LAGS):
             stale += 0.5
         factor *= 1.0 - min(_FLUSH, stale) / (b[COUNT] + 1.0)
@@ -220,10 +221,12 @@ def _gather(b: Vec, w: Mat, rows: int) -> None:
             if live[j] == 0.0:
                 z[d + j] = 0.0
         include(information, triangle, z, 1.0, columns, width, zeros)
+    patience = 10.0 + 2.0 * (k + channels * size / n)  # changes of a series before its prior starts to fade
     for c in range(1, columns):
         j = n + c - 1 if c <= k else (c - 1 - k) % n
         target = scale[j] if c >= d else max(_PRIOR_ROWS * scale[j], vec(b, JUMP)[j])
-        if age[j] > 0.0:
+        if moves[j] > 0.0 and b[HELD] == 0.0:
+            target *= min(1.0, max(_LEAST_PRIOR, (patience / moves[j]) ** 2))
             renew_prior(information, triangle, vec(b, PRIOR), c, target, vec(b, Z), columns, width, zeros)
 
 

@@ -53,25 +53,22 @@ def _native(function: Any, result: Any, *arguments: Any) -> Callable[[Any], Any]
 
     def register(emit: Any) -> Any:
         def match(*given: Any) -> Any:
-            given = tuple(types.unliteral(kind) for kind in given if kind is not None)
+            given = tuple(types.unliteral(kind) for kind in given)
             return result(*arguments) if given == arguments else None
-
-        def typer(a: Any, b: Any = None, c: Any = None) -> Any:
-            return match(a, b, c)
-
-        def typer2(a: Any, b: Any) -> Any:
-            return match(a, b)
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             values = [
                 context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
                 for kind, value in zip(arguments, values, strict=True)
             ]
+            # The loops are vectorised by hand and short. LLVM's own unrolling slows them, and doubles
+            # the time to compile.
+            builder.function.attributes.add("optsize")
             emitted = emit(builder, *values)
             return context.get_dummy_value() if result is types.none else emitted
 
-        chosen = {1: lambda a: match(a), 2: typer2, 3: typer}[len(arguments)]
-        type_callable(function)(lambda context: chosen)
+        typers = [lambda a: match(a), lambda a, b: match(a, b), lambda a, b, c: match(a, b, c)]
+        type_callable(function)(lambda context: typers[len(arguments) - 1])
         lower_builtin(function, *arguments)(lower)
         return emit
 
