@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import onlinekf as okf
 
@@ -36,6 +37,18 @@ def changping(rows=12_000):
 
 def h15():
     return pd.read_csv(shared("markets/FRB_H15.csv"), index_col=0, na_values="ND").to_numpy(float)
+
+
+def airline():
+    return np.log(pd.read_csv(shared("transfer/seriesG_airline.csv"))["Passengers"].to_numpy(float))
+
+
+def g13bec():
+    return okf.ARIMA((1, 0, 0), (0, 0, 1, 4), {"x": okf.Transfer(delay=1, den=1, start="estimate")})
+
+
+def arma(rows, seed=0, ar=(), ma=()):
+    return lfilter([1, *ma], [1, *-np.array(ar)], np.random.default_rng(seed).standard_normal(rows + 100))[100:]
 
 
 def blank(Y, share, seed=0):

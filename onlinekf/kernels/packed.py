@@ -75,6 +75,8 @@ class Layout:
     def scratch(self, name: str, *axes: str) -> int:
         return self._add(name, _SCRATCH, axes)
 
+    derived = scratch  # filled in once, from the constructor's arguments, and so never saved either
+
 
 def _aligned(size: int) -> Array:
     raw = np.zeros(size + 8)
