@@ -118,3 +118,11 @@ def nist_digits(name):
 
 
 NIST = ["Norris", "Pontius", "NoInt1", "NoInt2", "Filip", "Longley", *(f"Wampler{i}" for i in range(1, 6))]
+
+
+def panel(rows, n, seed=0):
+    """Two autoregressive factors behind n series, each with its own level, unit and AR(1)."""
+    rng = np.random.default_rng(seed)
+    factors = np.c_[arma(rows, seed + 1, [0.8]), arma(rows, seed + 2, [0.4])]
+    own = np.column_stack([arma(rows, seed + 3 + j, [rho]) for j, rho in enumerate(rng.uniform(-0.3, 0.7, n))])
+    return (factors @ rng.standard_normal((2, n)) + own) * rng.uniform(0.1, 10, n) + rng.uniform(-50, 50, n)

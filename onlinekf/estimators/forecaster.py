@@ -155,6 +155,8 @@ class Forecaster(Compiled, base.Forecaster):
 
     def forecast(self, horizon: int, xs: Any = None) -> list[Any]:
         """A list of the next `horizon` rows. `xs` holds their inputs."""
+        if horizon == 1 and type(horizon) is int and not self._x.size:
+            return [self.predict_one()]
         return [self._y.give(row) for row in self._forecast_means(self._future(horizon, xs))]
 
     def forecast_dist(self, horizon: int, xs: Any = None) -> Distribution:

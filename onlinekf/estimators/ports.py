@@ -71,9 +71,9 @@ class Port:
             pass
         return False
 
-    def give(self, values: Array) -> Any:
+    def give(self, values: Array, kind: type | None = None) -> Any:
         """A row in the kind that was last given."""
-        kind = self.kind
+        kind = kind or self.kind
         if kind is dict:
             return dict(zip(self.names, values.tolist(), strict=False))
         if kind is np.ndarray:

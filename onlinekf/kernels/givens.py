@@ -7,9 +7,9 @@ is the filter of the ARIMA noise.
 
 import math
 
-from .dense import add, copy
+from .dense import add, copy, padded
 from .jit import inline, kernel
-from .views import Mat, Vec, load, store, without
+from .views import Mat, Vec, load, store, tail, without
 
 ROUNDING = 1e-26  # a weighted square below this share of its column's sum of squares is rounding error
 _DIFFUSE_ROUNDING = 1e-8  # the same for an entry of a row of infinite weight, whose entries are near 1
@@ -58,6 +58,19 @@ def include(D: Vec, U: Mat, x: Vec, weight: float, pivots: int, width: int, floo
                 break
             new = load(x, c)
     return weight
+
+
+@kernel
+def factorise(D: Vec, U: Mat, size: int) -> None:
+    """Turn the symmetric matrix in U's upper triangle into U'DU. D comes with the pivots that count as zero."""
+    for i in range(size):
+        D[i] = U[i, i] if U[i, i] > D[i] else 0.0
+        inverse = 1.0 / D[i] if D[i] > 0.0 else 0.0
+        for j in range(i + 1, size):
+            if U[i, j] != 0.0:
+                add(tail(U[j], j & -4), -inverse * U[i, j], tail(U[i], j & -4), padded(size) - (j & -4))
+        for j in range(size):
+            U[i, j] = inverse * U[i, j] if j > i else 0.0
 
 
 @kernel

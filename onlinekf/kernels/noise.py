@@ -13,7 +13,7 @@ import math
 
 from .dense import add, clear, padded
 from .family import GATED
-from .givens import include
+from .givens import factorise, include
 from .jit import inline, kernel
 from .polynomial import autocovariances, divide, times
 from .views import Vec, length, load, mat, store, tail, vec
@@ -28,6 +28,7 @@ FIRST, COUNT, STEP, SIGN = range(4)
 DIFFERENCES = NOISE.derived("differences", "difference")  # the lag of each
 ONE = NOISE.derived("one", "four")
 ZEROS = NOISE.derived("zeros", "long")
+LEASTS = NOISE.derived("leasts", "state")  # all LEAST: a smaller pivot would make U overflow
 PSI = NOISE.scratch("psi", "shifted")
 LAST_ROW = NOISE.scratch("last_row", "shifted")  # of the transition; and the places where it is not zero
 TAPS = NOISE.scratch("taps", "state")
@@ -37,7 +38,8 @@ GAIN = NOISE.scratch("gain", "shifted")
 ROW = NOISE.scratch("row", "long")
 WORK = NOISE.scratch("work", "four", "long")
 
-_KNOWN = 1e-20  # a weight below this is dropped
+_KNOWN = 1e-20  # a row that adds less than this to every variance is dropped
+LEAST = 1e-60
 
 
 @kernel
@@ -127,13 +129,10 @@ def restart(b: Vec) -> None:
         clear(u[i], width)
     least = 4e-16 * _stationary(b, r, lost)
     for i in range(r):
-        d[i] = math.inf if i < lost else u[i, i] if u[i, i] > least else 0.0
-        inverse = 1.0 / d[i] if d[i] > 0.0 else 0.0
-        for j in range(i + 1, r):
-            if u[i, j] != 0.0:
-                add(tail(u[j], j & -4), -inverse * u[i, j], tail(u[i], j & -4), width - (j & -4))
-        for j in range(r):
-            u[i, j] = inverse * u[i, j] if j > i else 1.0 if j == i else 0.0
+        d[i] = least
+    factorise(d, u, r)
+    for i in range(r):
+        d[i], u[i, i] = math.inf if i < lost else d[i], 1.0
         _integrate(b, tail(u[i], i), r - i)
         u[i, i] = 0.0
     for j in range(length(b, MEANS)):
@@ -157,6 +156,14 @@ def _move(b: Vec, out: Vec, row: Vec, first: int, r: int, extra: float) -> None:
     out[r - 1] = extra if abs(extra) > 1e-150 else 0.0
 
 
+@kernel
+def _spent(weight: float, row: Vec, first: int, r: int) -> bool:
+    for j in range(first, r):  # noqa: SIM110
+        if weight * row[j] * row[j] > _KNOWN:
+            return False
+    return True
+
+
 @inline
 def advance(b: Vec, innovations: Vec, series: int, observed: bool) -> None:
     """One row on, for the first `series` rows of MEANS and the last; each has an entry in `innovations`."""
@@ -165,8 +172,8 @@ def advance(b: Vec, innovations: Vec, series: int, observed: bool) -> None:
     clear(gain, width)
     _move(b, gain, u[0], 0, r, vec(b, LAST_ROW)[0])
     for i in range(1, r):
-        d[i - 1] = d[i] if d[i] > _KNOWN else 0.0
-        if d[i] > _KNOWN:
+        d[i - 1] = 0.0 if 0.0 < d[i] < _KNOWN and _spent(d[i], u[i], i, r) else d[i]
+        if d[i - 1] > 0.0:
             _move(b, u[i - 1], u[i], i - 1, r, vec(b, LAST_ROW)[i])
     d[r - 1] = 0.0
     for k in range(series + 1):
@@ -177,4 +184,4 @@ def advance(b: Vec, innovations: Vec, series: int, observed: bool) -> None:
     for k in range(1 if observed else 2):
         for c in range(0, width, 4):
             store(row, c, load(gain if k else vec(b, PSI), c))
-        include(d, u, row, variance if k else 1.0, r, width, vec(b, ZEROS))
+        include(d, u, row, variance if k else 1.0, r, width, vec(b, LEASTS))

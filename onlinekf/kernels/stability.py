@@ -3,7 +3,7 @@
 import math
 
 from .dense import clear, multiply, padded, scale
-from .jit import kernel
+from .jit import inline, kernel
 from .views import Mat, Vec
 
 _SQUARINGS = 24
@@ -42,3 +42,13 @@ def radius(B: Mat, sign: float, n: int, lags: int, squares: Vec, limit: float, M
         multiply(spare, M, M, size, size, width, size, size)
         M, spare, share = spare, M, 0.5 * share
     return math.exp(log_bound)
+
+
+@inline
+def shrink(B: Mat, sign: float, n: int, lags: int, squares: Vec, limit: float, M: Mat, spare: Mat) -> None:
+    """Pull the roots of B in until their `radius` is at most `limit`."""
+    bound = radius(B, sign, n, lags, squares, limit, M, spare)
+    if bound > limit:
+        for i in range(n * lags):
+            for j in range(n):
+                B[i, j] *= math.pow(limit / bound, float(i // n + 1))

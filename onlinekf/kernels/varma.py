@@ -15,7 +15,7 @@ from .family import FORGETTING, FROZEN, GATED, NOW, PREDICTED, STD, Family, X, Y
 from .givens import include, leverage, renew_prior, solve_many
 from .householder import compress, condition
 from .jit import inline, kernel
-from .stability import radius
+from .stability import radius, shrink
 from .views import Mat, Vec, corner, length, mat, tail, vec
 
 LAGGED = GATED.extend()  # what the paper's methods share with this one
@@ -254,11 +254,7 @@ def _estimate(b: Vec) -> None:
     q = (d - first) // n - p
     if q > 0:
         ma = corner(coef, first + n * p, 0)
-        bound = radius(ma, -1.0, n, q, vec(b, SCALE), _MA_RADIUS, mat(b, POWER), mat(b, SPARE))
-        if bound > _MA_RADIUS:
-            for i in range(n * q):
-                for j in range(n):
-                    ma[i, j] *= math.pow(_MA_RADIUS / bound, float(i // n + 1))
+        shrink(ma, -1.0, n, q, vec(b, SCALE), _MA_RADIUS, mat(b, POWER), mat(b, SPARE))
 
 
 @kernel

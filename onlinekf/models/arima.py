@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import arima
+from ..kernels import arima, noise
 from ..kernels.dense import padded
 from ..kernels.packed import Packed, check_size
 from ..kernels.views import Array
@@ -70,13 +70,13 @@ class Structure:
         self.linear = len(labels)
         labels += [("delta", i, j + 1) for i, t in shapes for j in range(t.den)]
         self.series = len(labels)
-        noise = {"ar": (p, 1, -1), "sar": (P, s, -1), "ma": (q, 1, 1), "sma": (Q, s, 1)}
-        labels += [(kind, 0, j + 1) for kind, (n, _, _) in noise.items() for j in range(n)]
+        polys = {"ar": (p, 1, -1), "sar": (P, s, -1), "ma": (q, 1, 1), "sma": (Q, s, 1)}
+        labels += [(kind, 0, j + 1) for kind, (n, _, _) in polys.items() for j in range(n)]
         self.labels, self.place = labels, {label: i for i, label in enumerate(labels)}
-        self.polys = [(self.place.get((kind, 0, 1), 0), *rest) for kind, rest in noise.items()]
+        self.polys = [(self.place.get((kind, 0, 1), 0), *rest) for kind, rest in polys.items()]
         self.polys += [(self.place.get(("delta", i, 1), 0), t.den, 1, -1) for i, t in shapes]
         self.poly_names = ["AR", "seasonal AR", "MA", "seasonal MA", *(f"denominator of {n!r}" for n in inputs)]
-        source = [(kind, 0, j + 1) for kind in ("ar", "ma", "sar", "sma") for j in range(noise[kind][0])]
+        source = [(kind, 0, j + 1) for kind in ("ar", "ma", "sar", "sma") for j in range(polys[kind][0])]
         for i, t in shapes:
             source += [*(("omega", i, j) for j in range(t.num + 1)), *(("delta", i, j + 1) for j in range(t.den))]
         source.append(labels[0])
@@ -106,6 +106,7 @@ class Structure:
         axes |= {"difference": len(self.differences), "lag": max(lags, default=0), "linear": self.linear}
         state = Packed(arima.LAYOUT, axes | {"echo": max(n * step for _, n, step, _ in self.polys[:4])})
         state["polys"], state["differences"], state["one"] = self.polys, self.differences, 1.0
+        state["leasts"] = noise.LEAST
         for i, t in enumerate(shapes):
             omega, nuisance = self.place["omega", i, 0], self.place.get(("nuisance", i, 0), 0)
             centred = self.centred and i in self.simple
@@ -155,7 +156,7 @@ class Structure:
         groups = [[k, k + 2] for k in (0, 1) if counts[k] and counts[k + 2] or counts[k + 2] > 1]
         groups += [[k] for k in range(4, len(counts)) if counts[k]]
         found = [np.zeros(len(self.labels) - self.linear)]
-        for group, (lag, value) in itertools.product(groups, [(0, 0.9), (0, -0.9), (1, -0.8)]):
+        for group, (lag, value) in itertools.product(groups, [(0, 0.9), (0, -0.9), (0, 0.5), (0, -0.5), (1, -0.8), (1, 0.8)]):
             start = found[0].copy()
             for first, count, _, sign in (self.polys[k] for k in group):
                 if count > lag:
