@@ -66,7 +66,7 @@ def test_the_likelihood_is_near_statsmodels():
 
 @compiled
 def test_the_gdp_nowcast():
-    assert macro.our_rmse(2, adapt=False) <= 2.235 >= macro.our_rmse(2, adapt=True)
+    assert macro.our_rmse(2, adapt=False) <= 2.23 >= macro.our_rmse(2, adapt=True)
 
 
 @compiled

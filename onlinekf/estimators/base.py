@@ -15,7 +15,7 @@ from ..kernels.packed import Packed
 from ..kernels.views import Array
 from ..models import checks
 from .ports import KINDS, Port
-from .tables import Names, Table, read_row, read_table
+from .tables import Names, Rejects, Table, read_row, read_table
 
 MAX_CHANNELS = 10_000
 
@@ -157,11 +157,11 @@ class Compiled(Saved):
             inputs = inputs._replace(names=None) if self._x.policy == "unnamed" and names != self._x.names else inputs
         return self._x.arrange(inputs)
 
-    def _read_tables(self, Y: Any, X: Any) -> tuple[Table, Table]:
-        rows = read_table(Y, self._y.role, self._y.names)
+    def _read_tables(self, Y: Any, X: Any, rejects: Rejects = None) -> tuple[Table, Table]:
+        rows = read_table(Y, self._y.role, self._y.names, rejects)
         if X is None or self._x.policy == "ignore":
             return rows, Table(np.empty((len(rows.values), 0)), (), type(None))
-        inputs = read_table(X, self._x.role, self._x.names)
+        inputs = read_table(X, self._x.role, self._x.names, rejects)
         if len(inputs.values) != len(rows.values):
             name = f" {inputs.names[0]!r}" if inputs.names else ""
             raise InputError(

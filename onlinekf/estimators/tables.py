@@ -15,6 +15,7 @@ from ..kernels.family import LARGEST, out_of_range
 from ..kernels.views import Array
 
 Names = tuple[Hashable, ...]
+Rejects = dict[Any, InputError] | None  # if given, it collects bad cells by row, and they read as missing
 NUMBER = numbers.Real | decimal.Decimal | np.bool_
 
 
@@ -37,7 +38,7 @@ def in_order(names: Iterable[Hashable]) -> Names:
         return tuple(sorted(names, key=lambda name: (type(name).__name__, str(name))))
 
 
-def to_float(value: Any, role: str, name: Hashable, row: int | None = None) -> float:
+def to_float(value: Any, role: str, name: Hashable, row: int | None = None, rejects: Rejects = None) -> float:
     """One cell, or an error that names it."""
     if type(value) is float or isinstance(value, NUMBER):
         if not (value == value and abs(value) > LARGEST):  # type: ignore[operator]
@@ -46,25 +47,29 @@ def to_float(value: Any, role: str, name: Hashable, row: int | None = None) -> f
     elif value is None or value is np.ma.masked or value is getattr(sys.modules.get("pandas"), "NA", None):
         return math.nan
     elif isinstance(value, np.ndarray) and value.ndim == 0:
-        return to_float(value[()], role, name, row)
+        return to_float(value[()], role, name, row, rejects)
     else:
         error, problem = InputTypeError, "a number or a missing value is needed"
     shown = value.item() if isinstance(value, np.generic) else value
-    raise error(f"{role} {name!r} is {shown!r:.80}{'' if row is None else f' in row {row}'}: {problem}")
+    found = error(f"{role} {name!r} is {shown!r:.80}{'' if row is None else f' in row {row}'}: {problem}")
+    if rejects is None:
+        raise found
+    rejects.setdefault(row, found)
+    return math.nan
 
 
-def _cells(array: Array, role: str, names: Sequence[Hashable], single: bool = False) -> Array:
+def _cells(array: Array, role: str, names: Sequence[Hashable], rejects: Rejects = None, single: bool = False) -> Array:
     if array.dtype.kind in "biuf":
         values = array.astype(float).filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
         values = np.require(values, float, ["C", "W", "A", "E"])
         if not out_of_range(values.ravel()):
             return values
-        cells = [tuple(np.argwhere(np.abs(values) > LARGEST)[0])]
+        values, cells = values.copy(), np.argwhere(np.abs(values) > LARGEST)
     else:
         values, cells = np.empty(array.shape), np.ndindex(array.shape)  # type: ignore[assignment]
     for t, j in cells:
         name = names[j] if len(names) == array.shape[1] else int(j)
-        values[t, j] = to_float(array[t, j], role, name, None if single else int(t))
+        values[t, j] = to_float(array[t, j], role, name, None if single else int(t), rejects)
     return values
 
 
@@ -99,13 +104,13 @@ def read_row(row: Any, role: str, known: Names) -> Table:
     return Table(_cells(array[None], role, known, single=True), None, kind)
 
 
-def _stack(columns: Mapping[Hashable, Any], role: str) -> Array:
+def _stack(columns: Mapping[Hashable, Any], role: str, rejects: Rejects) -> Array:
     arrays = {name: _array(column, role) for name, column in columns.items()}
     first = next(iter(arrays.values()), np.empty(0))
     for name, array in arrays.items():
         if array.ndim != 1 or array.shape != first.shape:
             raise InputError(f"{role} {name!r} has shape {array.shape}, and columns of one length are needed")
-    parts = [_cells(array[:, None], role, [name]) for name, array in arrays.items()]
+    parts = [_cells(array[:, None], role, [name], rejects) for name, array in arrays.items()]
     return np.hstack(parts) if parts else np.empty((0, 0))
 
 
@@ -125,34 +130,34 @@ def series_like(frame: Any, name: Any, values: Array) -> Any:
     return nw.from_native(like(frame, {name: values})).get_column(name).to_native()
 
 
-def read_table(data: Any, role: str, known: Names) -> Table:
+def read_table(data: Any, role: str, known: Names, rejects: Rejects = None) -> Table:
     """Many rows: an array, a data frame or series, a dict of columns, or a list of rows."""
     if not isinstance(data, np.ndarray | list | tuple | Mapping):
         found = nw.from_native(data, allow_series=True, eager_only=True, pass_through=True)
         if isinstance(found, nw.Series):
             label = known[0] if len(known) == 1 else found.name or ("y" if role == "channel" else 0)
-            values = _stack({label: _column(found)}, role)
+            values = _stack({label: _column(found)}, role, rejects)
             return Table(values, None, float, lambda out: series_like(found, found.name, out[:, 0]))
         if isinstance(found, nw.DataFrame):
             names = tuple(found.columns)
-            values = _stack({name: _column(found.get_column(name)) for name in names}, role)
+            values = _stack({name: _column(found.get_column(name)) for name in names}, role, rejects)
             values = values if names else np.empty((len(found), 0))
             return Table(values, names, dict, lambda out: like(found, dict(zip(names, out.T, strict=True))))
         if isinstance(data, Iterable) and not isinstance(data, str):
             data = list(data)
     if isinstance(data, Mapping):
         keys = tuple(data)
-        return Table(_stack(data, role), keys, dict, lambda out: dict(zip(keys, out.T, strict=True)))
+        return Table(_stack(data, role, rejects), keys, dict, lambda out: dict(zip(keys, out.T, strict=True)))
     if isinstance(data, list | tuple) and any(isinstance(row, Mapping) for row in data[:100]):
         if not all(row is None or isinstance(row, Mapping) for row in data):
             raise InputTypeError(f"the rows of {role}s must all be dicts, or none of them")
         keys = in_order({name for row in data for name in row or ()})
-        cells = [[to_float((row or {}).get(name), role, name, t) for name in keys] for t, row in enumerate(data)]
+        cells = [[to_float((row or {}).get(name), role, name, t, rejects) for name in keys] for t, row in enumerate(data)]
         values = np.array(cells, float).reshape(len(data), len(keys))
         return Table(values, keys, dict, lambda out: [dict(zip(keys, row, strict=True)) for row in out.tolist()])
     array = _array(data, role)
     if array.ndim == 1:
-        return Table(_cells(array[:, None], role, known), None, float, lambda out: out[:, 0])
+        return Table(_cells(array[:, None], role, known, rejects), None, float, lambda out: out[:, 0])
     if array.ndim != 2:
         raise InputError(f"a table of {role}s must have shape (rows, {role}s), not {array.shape}")
-    return Table(_cells(array, role, known), None, np.ndarray)
+    return Table(_cells(array, role, known, rejects), None, np.ndarray)

@@ -66,7 +66,10 @@ def _out_of_range(v: Vec, count: int) -> bool:
 @entry("boolean(f8[::1])", nogil=True)
 def out_of_range(values: Array) -> bool:
     """Whether any value is infinite or too large to square."""
-    return _out_of_range(view(values), len(values))
+    found = False
+    for j in range(len(values)):  # on the array itself, so that the compiler vectorises it
+        found |= abs(values[j]) > LARGEST
+    return found
 
 
 class Family:

@@ -2,7 +2,7 @@
 
     Vec    a pointer to doubles             v[i]
     Mat    a pointer and a row stride       M[i, j], and M[i] for a row
-    Quad   four doubles in one register     + - *, with a Quad or a float
+    Quad   four doubles in one register     + - * /, with a Quad or a float
 
 numba's own arrays carry reference counts and wrap negative indices, which costs more than the arithmetic
 of a small filter. Each function here has two bodies: the Python one, on numpy arrays, says what it means
@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 Vec = Any
@@ -25,6 +26,7 @@ Mat = Any
 Quad = Any
 Array = np.ndarray
 
+UNROLLED = "unrolled"  # in the name of a kernel whose loops have fixed lengths, and should be unrolled
 SLOT = 4  # int32s that describe one field of a packed buffer:
 OFFSET, STRIDE, LENGTH = 0, 1, 2
 
@@ -63,12 +65,13 @@ def _native(function: Any, result: Any, *arguments: Any) -> Callable[[Any], Any]
             ]
             # The loops are vectorised by hand and short. LLVM's own unrolling slows them, and doubles
             # the time to compile.
-            builder.function.attributes.add("optsize")
+            if UNROLLED not in builder.function.name:
+                builder.function.attributes.add("optsize")
             emitted = emit(builder, *values)
             return context.get_dummy_value() if result is types.none else emitted
 
-        typers = [lambda a: match(a), lambda a, b: match(a, b), lambda a, b, c: match(a, b, c)]
-        type_callable(function)(lambda context: typers[len(arguments) - 1])
+        typers = [lambda: match(), lambda a: match(a), lambda a, b: match(a, b), lambda a, b, c: match(a, b, c)]
+        type_callable(function)(lambda context: typers[len(arguments)])
         lower_builtin(function, *arguments)(lower)
         return emit
 
@@ -124,6 +127,7 @@ def _arithmetic(function: Any, name: str) -> None:
 _arithmetic(operator.add, "fadd")
 _arithmetic(operator.sub, "fsub")
 _arithmetic(operator.mul, "fmul")
+_arithmetic(operator.truediv, "fdiv")
 
 
 def view(array: Array) -> Any:
@@ -215,3 +219,28 @@ _native(without, _quad, _quad, _int)(
         b.icmp_signed("==", ir.VectorType(_INT, 4)([0, 1, 2, 3]), _spread(b, lane)), _QUAD([0.0] * 4), q
     )
 )
+
+
+def root(quad: Quad) -> Quad:
+    return np.sqrt(quad)
+
+
+_native(root, _quad, _quad)(
+    lambda b, q: b.call(cgutils.get_or_insert_function(b.module, ir.FunctionType(_QUAD, [_QUAD]), "llvm.sqrt.v4f64"), [q])
+)
+
+
+def where_known(test: Quad, known: Quad, missing: Quad) -> Quad:
+    """Each lane from `missing` where `test` is NaN, else from `known`."""
+    return np.where(np.isnan(test), missing, known)
+
+
+_native(where_known, _quad, _quad, _quad, _quad)(lambda b, t, k, m: b.select(b.fcmp_ordered("ord", t, t), k, m))
+
+
+def registers() -> Vec:
+    """Room for 64 Quads on the stack. In an unrolled kernel they become registers."""
+    return np.zeros(256)
+
+
+_native(registers, _vec)(lambda b: b.bitcast(cgutils.alloca_once(b, ir.ArrayType(_QUAD, 64)), _DOUBLE.as_pointer()))

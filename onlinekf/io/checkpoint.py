@@ -1,0 +1,166 @@
+"""Saved models. docs/checkpoints.md describes the format."""
+
+import contextlib
+import dataclasses
+import datetime as dt
+import hashlib
+import importlib
+import json
+import math
+import os
+import secrets
+import stat
+import struct
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..errors import CheckpointError
+
+VERSION = 1
+_MAGIC = b"ONLINEKF"
+_PREAMBLE = struct.Struct("<8sIQ")
+_DIGEST = 32
+_CLASSES = "ARIMA Bank DynamicFactor Imputer KalmanFilter Nowcaster OneStep RLS StateSpace Surprise Transfer VARMA".split()  # noqa: SIM905
+_TEXTS = {"float": float, "bytes": bytes.fromhex, "date": dt.date.fromisoformat, "datetime": dt.datetime.fromisoformat}
+
+
+def _public(name: str) -> Any:
+    return getattr(importlib.import_module("onlinekf"), name)
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """A value as JSON, where every object is a tag with its content. Arrays go to the list."""
+    kind = type(value)
+    if value is None or kind in (str, int, bool) or kind is float and math.isfinite(value):
+        return value
+    if isinstance(value, np.generic):
+        return _encode(value.item(), arrays)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        arrays.append(np.asarray(value, "<f8", order="C"))
+        return {"array": len(arrays) - 1}
+    if isinstance(value, list | tuple):
+        items = list(value) if set(map(type, value)) <= {str, int} else [_encode(item, arrays) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, dict):
+        return {"dict": [[_encode(key, arrays), _encode(item, arrays)] for key, item in value.items()]}
+    if isinstance(value, dt.date):
+        return {"datetime" if isinstance(value, dt.datetime) else "date": value.isoformat()}
+    if isinstance(value, dt.timedelta):
+        return {"microseconds": value // dt.timedelta(microseconds=1)}
+    if isinstance(value, float | bytes):
+        return {"bytes": value.hex()} if isinstance(value, bytes) else {"float": repr(value)}
+    if kind.__name__ in _CLASSES and kind is _public(kind.__name__):
+        state = dataclasses.asdict(value) if kind.__name__ == "Transfer" else value.__getstate__()
+        return {"model": [kind.__name__, _encode(state, arrays)]}
+    raise TypeError(f"{value!r:.80} cannot be saved: a {kind.__name__} is not one of onlinekf's models, names or keys")
+
+
+def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, list):
+        return value if set(map(type, value)) <= {str, int} else [_decode(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag in _TEXTS:
+        return _TEXTS[tag](content)  # type: ignore[operator]
+    if tag == "array":
+        return arrays[content]
+    if tag == "microseconds":
+        return dt.timedelta(microseconds=content)
+    if tag in ("tuple", "dict"):
+        return (tuple if tag == "tuple" else dict)(_decode(content, arrays))
+    if tag != "model" or content[0] not in _CLASSES:
+        raise ValueError(f"unknown content {value!r:.60}")
+    kind, state = _public(content[0]), _decode(content[1], arrays)
+    if content[0] == "Transfer":
+        return kind(**state)
+    model = object.__new__(kind)
+    model.__setstate__(state)
+    return model
+
+
+def encode(model: Any, extra: Any = None) -> list[Any]:
+    """A checkpoint's bytes, in pieces. `extra` is whatever else a program needs in order to resume."""
+    if type(model).__name__ not in _CLASSES:
+        raise TypeError(f"only onlinekf's models can be saved, not {model!r:.80}")
+    arrays: list[np.ndarray] = []
+    content = {"model": _encode(model, arrays), "extra": _encode(extra, arrays)}
+    header = json.dumps(content | {"shapes": [array.shape for array in arrays]}, separators=(",", ":")).encode()
+    pieces = [_PREAMBLE.pack(_MAGIC, VERSION, len(header)), header, *(array.reshape(-1).data for array in arrays)]
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(piece)  # type: ignore[arg-type]
+    return [*pieces, digest.digest()]
+
+
+def decode(data: bytes, source: Any) -> tuple[Any, Any]:
+    """The model and the `extra` in a checkpoint's bytes."""
+    if not data.startswith(_MAGIC):
+        raise CheckpointError(f"{source} is not an onlinekf checkpoint, or its start is damaged")
+    if len(data) < _PREAMBLE.size + _DIGEST:
+        raise CheckpointError(f"{source} is damaged: it is cut short")
+    (_, version, size), body = _PREAMBLE.unpack_from(data), memoryview(data)[:-_DIGEST]
+    if version > VERSION:
+        raise CheckpointError(
+            f"{source} has format version {version}, and this release reads up to {VERSION}: it is from a newer "
+            "onlinekf, or damaged"
+        )
+    if hashlib.sha256(body).digest() != data[-_DIGEST:]:
+        raise CheckpointError(f"{source} is damaged: its checksum does not match")
+    try:
+        at, arrays = _PREAMBLE.size + size, []
+        header = json.loads(bytes(body[_PREAMBLE.size : at]))
+        for shape in header["shapes"]:
+            arrays.append(np.frombuffer(body, "<f8", math.prod(map(int, shape)), at).reshape(shape))
+            at += arrays[-1].nbytes
+        if "model" not in header["model"]:
+            raise ValueError("it holds no model")
+        return _decode(header["model"], arrays), _decode(header["extra"], arrays)
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise CheckpointError(f"{source} is damaged: its content is not valid ({error!r:.200})") from error
+
+
+def write_atomically(path: str | os.PathLike[str], pieces: Iterable[Any], temporary: str | None = None) -> None:
+    """After a crash or a full disk, the file is the old one or the new one."""
+    target = os.path.realpath(path)
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise OSError(f"{os.fspath(path)} is not a regular file")
+    temporary = temporary or f"{target}.{secrets.token_hex(4)}.tmp"
+    try:
+        with open(temporary, "wb") as file:
+            with contextlib.suppress(OSError):
+                os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
+            file.writelines(pieces)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            os.unlink(temporary)
+        if isinstance(error, OSError):
+            error.filename = os.fspath(path)
+        raise
+    with contextlib.suppress(OSError):  # not every system can sync a folder
+        folder = os.open(os.path.dirname(target), os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Any, Any]:
+    with open(path, "rb") as file:
+        start = file.read(len(_MAGIC))
+        return decode(start + file.read() if start == _MAGIC else start, os.fspath(path))
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write any of the package's estimators, or a `StateSpace`, to a file, atomically."""
+    write_atomically(path, encode(model))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The model in a file that `save`, or the command line, wrote. It runs no code from the file."""
+    return read(path)[0]
