@@ -148,11 +148,15 @@ class Nowcaster(Saved, base.Forecaster):
         self._recent.put(number, values, controls)
         self._kind = self._kind if y is None else row.kind
 
+    def _holds(self, name: Hashable, number: int) -> bool:
+        periods, index = self._recent.periods, number - self._recent.first
+        return 0 <= index < len(periods) and not math.isnan(periods[index].y.get(name, math.nan))
+
     def withdraw(self, name: Hashable, t: Any) -> None:
         """Take back a channel's value for period `t`, as if it had never come."""
         recent, number = self._recent, self._reachable(t)
         index = number - recent.first
-        if not 0 <= index < len(recent.periods) or math.isnan(recent.periods[index].y.get(name, math.nan)):
+        if not self._holds(name, number):
             raise InputError(f"channel {name!r} has no value for period {self._label(number)}")
         recent.periods[index].y = recent.periods[index].y | {name: math.nan}
         recent.relearn(index)

@@ -1,0 +1,195 @@
+"""The commands' arguments and help."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+from .console import usage
+
+app = typer.Typer(
+    help="Streaming estimates and forecasts for feeds with gaps.",
+    epilog="""\b
+Examples:
+  onlinekf demo
+  onlinekf run sensors.csv --out estimates.csv
+  onlinekf fit sales.csv --order 0,1,1 --seasonal 0,1,1,12
+
+\b
+Exit codes: 0 done, 1 bad data, 2 bad option, 3 unusable state or model file,
+4 a file cannot be read or written, 130 or 143 stopped by a signal.""",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+
+File = Annotated[str, Argument(metavar="FILE", help="A table, or - for standard input.")]
+Plot = Annotated[str | None, Option(metavar="FILE", help="Draw a picture to this .png, .svg or .pdf.")]
+Level = Annotated[float, Option(min=0.001, max=0.999999, metavar="P", help="The coverage of the intervals.")]
+Freq = Annotated[str | None, Option(metavar="F", help="A grid such as 15min, h, D, B or M: skipped periods are gaps.")]
+
+
+def _text(metavar: str, text: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text)
+
+
+def _table_options(
+    columns: Annotated[str | None, _text("A,B", "The channels. By default, every column of numbers.")] = None,
+    time: Annotated[str | None, _text("COL", "The time's column, or columns, or 'none'.")] = None,
+    na: Annotated[list[str] | None, _text("TEXT", "Text or a number that means missing. May be repeated.")] = None,
+    long: Annotated[bool | None, Option("--long/--wide", help="Whether rows are (time, name, value).")] = None,
+    delimiter: Annotated[str | None, _text("CHAR", "What separates cells, or 'tab'.")] = None,
+    decimal: Annotated[str | None, _text(".|,", "The decimal mark.")] = None,
+    dates: Annotated[str | None, _text("dmy|mdy|ymd", "The order of day, month and year.")] = None,
+    tz: Annotated[str | None, _text("ZONE", "The zone of local times, such as Europe/Berlin.")] = None,
+    encoding: Annotated[str | None, _text("NAME", "The text's encoding, such as cp1250.")] = None,
+    header: Annotated[int | None, Option(min=0, metavar="LINE", help="The header's line, or 0 for none.")] = None,
+    skip_bad: Annotated[bool, Option("--skip-bad", help="Skip and count bad rows, instead of stopping.")] = False,
+) -> Any:
+    import csv
+
+    from ..io.sheet import Options
+
+    def listed(text: str | None) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name.strip() for name in next(csv.reader([" ".join(text.splitlines())])))) if text else ()
+
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    with usage():
+        how = long, delimiter, decimal, dates, tz, encoding, header, skip_bad
+        return Options(listed(columns), listed(time), tuple(na or ()), None, None, *how)
+
+
+def _reads_tables(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reader's options, which reach it as its first argument."""
+    shared, own = inspect.signature(_table_options).parameters, inspect.signature(command).parameters
+
+    @functools.wraps(command)
+    def wrapped(**given: Any) -> None:
+        command(_table_options(**{name: given.pop(name) for name in shared}), **given)
+
+    parameters = [*list(own.values())[1:], *shared.values()]
+    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapped
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"onlinekf {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command(epilog="\b\nExample:\n  onlinekf demo --plot demo.png")
+def demo(plot: Plot = None) -> None:
+    """Stream real stock prices, with simulated gaps, and score the estimates."""
+    from .demo import show
+
+    show(plot)
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  onlinekf run sensors.csv --na -200 --plot sensors.png > estimates.csv
+  tail -n +1 -f feed.csv | onlinekf run - --freq h --state feed.okf --out estimates.csv
+  onlinekf run meters.jsonl.gz --key meter --p 1"""
+)
+@_reads_tables
+def run(
+    options: Any,
+    file: File,
+    p: Annotated[int | None, Option("--p", min=0, metavar="N", help="Autoregressive lags; 2 by default.")] = None,
+    q: Annotated[int | None, Option("--q", min=0, metavar="N", help="Moving-average lags; 0 by default.")] = None,
+    forgetting: Annotated[float | None, _text("F", "The weight that each row leaves the past; 1 by default.")] = None,
+    model: Annotated[str | None, _text("FILE", "Start from this saved model instead of a new VARMA.")] = None,
+    key: Annotated[str | None, _text("COL", "Keep one model for each value of this column.")] = None,
+    freq: Freq = None,
+    level: Level = 0.9,
+    state: Annotated[str | None, _text("FILE", "Checkpoint to this file, and resume from it.")] = None,
+    out: Annotated[str | None, _text("FILE", "Write to this file instead of standard output.")] = None,
+    plot: Plot = None,
+) -> None:
+    """Learn a feed row by row, and write its estimates and forecasts as CSV.
+
+    For each channel NAME: the value, NAME_now (the value, else its estimate), and NAME_pred, NAME_lo and
+    NAME_hi (made before the row was seen).
+    """
+    from .run import Job, stream
+
+    shape = {name: value for name, value in {"p": p, "q": q, "forgetting": forgetting}.items() if value is not None}
+    stream(Job(file, shape, model, key, freq, level, state, None if out == "-" else out, plot), options)
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  onlinekf fit airline.csv --order 0,1,1 --seasonal 0,1,1,12 --save airline.okf
+  onlinekf fit furnace.csv --target co2 --order 2,0,0 --input gas:delay=3,num=2,den=2 --plot fit.png"""
+)
+@_reads_tables
+def fit(
+    options: Any,
+    file: File,
+    target: Annotated[str | None, _text("COL", "The series to model, if there are several.", "--target", "--y")] = None,
+    order: Annotated[str, _text("p,d,q", "The orders of the noise.")] = "1,0,0",
+    seasonal: Annotated[str | None, _text("P,D,Q,s", "Its seasonal orders and period.")] = None,
+    inputs: Annotated[
+        list[str] | None, _text("COL[:delay=N,num=N,den=N,start=estimate]", "An input. May be repeated.", "--input")
+    ] = None,
+    constant: Annotated[str | None, _text("yes|no|NUMBER", "By default, estimated if nothing is differenced.")] = None,
+    criterion: Annotated[str, _text("NAME", "least-squares, exact or marginal.")] = "exact",
+    max_iter: Annotated[int, Option(min=0, metavar="N", help="The most iterations.")] = 50,
+    freq: Freq = None,
+    save: Annotated[str | None, _text("FILE", "Save the model, for run --model.", "--save", "--out")] = None,
+    plot: Plot = None,
+) -> None:
+    """Fit a seasonal ARIMA model with transfer-function inputs, and print its summary."""
+    from .fit import build, estimate
+
+    estimate(build(order, seasonal, inputs or [], constant), file, options, target, freq, criterion, max_iter, save, plot)
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  onlinekf nowcast vintages/ --spec spec.csv --target GDPC1 --period 2016Q4 --plot gdp.png
+  onlinekf nowcast releases.csv --target gdp --transform gdp=pca --transform jobs=chg"""
+)
+@_reads_tables
+def nowcast(
+    options: Any,
+    files: Annotated[
+        list[str],
+        Argument(metavar="FILE...", help="Vintages named by date, their folder, or one file of (release, period, series, value)."),
+    ],
+    target: Annotated[str, _text("SERIES", "The series to nowcast.")],
+    period: Annotated[str | None, _text("DATE", "Its period. By default, the first that no release holds.")] = None,
+    spec: Annotated[str | None, _text("FILE", "A table of the SeriesID to use, and their Transformation.")] = None,
+    transform: Annotated[list[str] | None, _text("SERIES=RULE", "lin, log, chg, pch, pca or dlog. May be repeated.")] = None,
+    factors: Annotated[int, Option(min=1, metavar="N", help="The number of factors.")] = 1,
+    p: Annotated[int, Option("--p", min=1, metavar="N", help="The factors' lags.")] = 1,
+    freq: Annotated[str, _text("F", "The period of the fastest series.")] = "M",
+    window: Annotated[int, Option(min=1, max=1000, metavar="N", help="How many periods stay open to revision.")] = 24,
+    level: Level = 0.9,
+    plot: Plot = None,
+) -> None:
+    """Follow one number through data releases, and split each move into news, as CSV.
+
+    A factor model is fitted to the history in the first release, and then held fixed.
+    """
+    from .nowcast import Job, follow
+
+    follow(Job(files, target, period, spec, transform or [], factors, p, freq, window, level, plot), options)
