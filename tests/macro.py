@@ -58,7 +58,8 @@ def peer_model(table, factors):
 def peer_rmse(factors):
     result = peer_model(vintage()[:"2004-12"], factors).fit(disp=False)
     errors = [
-        result.apply(known, k_endog_monthly=23).predict(known.index[-1], information_set="smoothed").GDPC1.iloc[-1] - gdp
+        result.apply(known, k_endog_monthly=23).predict(known.index[-1], information_set="smoothed").GDPC1.iloc[-1]
+        - gdp
         for known, gdp in ragged_tables()
     ]
     return np.sqrt(np.nanmean(np.square(errors)))

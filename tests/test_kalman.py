@@ -141,7 +141,10 @@ def test_nile(guess):
     [
         (StateSpace.local_level(1, 4), StateSpace.local_level(100, 0.001)),
         (StateSpace.constant_velocity(0.5, [4, 1], 2), StateSpace.constant_velocity(dims=2)),
-        (StateSpace.local_trend(1, 0.1, 4) + StateSpace.seasonal(4, 0.5), StateSpace.local_trend() + StateSpace.seasonal(4)),
+        (
+            StateSpace.local_trend(1, 0.1, 4) + StateSpace.seasonal(4, 0.5),
+            StateSpace.local_trend() + StateSpace.seasonal(4),
+        ),
         (StateSpace.varma([PHI], None, SIGMA), StateSpace.varma([PHI], None, [[1, 0.1], [0.1, 1]])),
     ],
 )
@@ -209,7 +212,7 @@ def test_the_constant_gain_is_entered_and_left():
 @pytest.mark.parametrize("form", ["dense", "hessenberg"])
 @pytest.mark.parametrize("start", [{}, {"cov0": "diffuse"}, {"obs_cov": [1, 2, 3]}])
 def test_sensors_one_after_another_give_the_joint_update(form, start):
-    model = random_model(5, 3, names="a b c".split(), obs_intercept=[1, 2, 3], **start)
+    model = random_model(5, 3, names=["a", "b", "c"], obs_intercept=[1, 2, 3], **start)
     joint, apart = KalmanFilter(model, form=form), KalmanFilter(model, form=form)
     for a, b, c in draw(model, 6):
         joint.learn_one({"a": a, "b": b, "c": c})
@@ -217,7 +220,9 @@ def test_sensors_one_after_another_give_the_joint_update(form, start):
         for part in {"c": c}, {"a": a}, {"b": b}:
             apart.correct(part)
         assert apart.nowcast() == joint.nowcast()
-    close([*apart.state, *apart.state_cov.ravel(), apart.loglik], [*joint.state, *joint.state_cov.ravel(), joint.loglik])
+    close(
+        [*apart.state, *apart.state_cov.ravel(), apart.loglik], [*joint.state, *joint.state_cov.ravel(), joint.loglik]
+    )
 
 
 @pytest.mark.parametrize("form", ["dense", "hessenberg"])
@@ -270,7 +275,9 @@ def test_a_trend_and_a_pattern_are_continued():
     close(kf.forecast(10), y[20:])
 
 
-@pytest.mark.parametrize("make", [lambda: KalmanFilter(StateSpace.local_level(0.1, 1), gate=5), lambda: okf.VARMA(gate=5)])
+@pytest.mark.parametrize(
+    "make", [lambda: KalmanFilter(StateSpace.local_level(0.1, 1), gate=5), lambda: okf.VARMA(gate=5)]
+)
 def test_the_gate_drops_a_spike_and_follows_a_shift(make):
     y, model = np.random.default_rng(0).standard_normal(400), make()
     y[300:] += 100

@@ -81,7 +81,9 @@ def test_news_equal_statsmodels():
     new.iloc[-2] = [0.3, 4.0]
     peer = VARMAX(old, trend="n").smooth([*PHI.ravel(), *root])
     expected = peer.news(new, impact_date="2022-08", impacted_variable="b", comparison_type="updated")
-    feed = okf.Nowcaster(okf.KalmanFilter(okf.StateSpace.varma(PHI, None, SIGMA, names=["a", "b"])), 5, "M", start="2020-01")
+    feed = okf.Nowcaster(
+        okf.KalmanFilter(okf.StateSpace.varma(PHI, None, SIGMA, names=["a", "b"])), 5, "M", start="2020-01"
+    )
     feed.learn_many(old)
     state, news = pickle.dumps(feed), feed.news({"a": 0.3, "b": 4.0}, "2022-05", ("b", "2022-08"))
     assert pickle.dumps(feed) == state
@@ -104,7 +106,13 @@ def test_a_factor_model_equals_statsmodels_at_its_parameters():
     state, peer = model._state, macro.peer_model(table, 1)
     unit = np.sqrt(table.var().to_numpy()) * [1, 1, 1, 1, 3, 3]
     peer = type(peer)((table - state["level"]) / table.std(), k_endog_monthly=4, standardize=False)
-    params = [state["loadings"][:, 0] / unit, state["coef"][0], state["noise"][0], state["rho"], (state["sigma"] / unit) ** 2]
+    params = [
+        state["loadings"][:, 0] / unit,
+        state["coef"][0],
+        state["noise"][0],
+        state["rho"],
+        (state["sigma"] / unit) ** 2,
+    ]
     result, updated = peer.smooth(np.concatenate(params)), table.copy()
     updated.iloc[-1, :2] = release = table.iloc[:, :2].mean() + 2 * table.iloc[:, :2].std()
     after = result.apply((updated - state["level"]) / table.std(), k_endog_monthly=4)

@@ -57,7 +57,11 @@ def _table_options(
     from ..io.sheet import Options
 
     def listed(text: str | None) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name.strip() for name in next(csv.reader([" ".join(text.splitlines())])))) if text else ()
+        return (
+            tuple(dict.fromkeys(name.strip() for name in next(csv.reader([" ".join(text.splitlines())]))))
+            if text
+            else ()
+        )
 
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     with usage():
@@ -159,7 +163,9 @@ def fit(
     """Fit a seasonal ARIMA model with transfer-function inputs, and print its summary."""
     from .fit import build, estimate
 
-    estimate(build(order, seasonal, inputs or [], constant), file, options, target, freq, criterion, max_iter, save, plot)
+    estimate(
+        build(order, seasonal, inputs or [], constant), file, options, target, freq, criterion, max_iter, save, plot
+    )
 
 
 @app.command(
@@ -173,13 +179,20 @@ def nowcast(
     options: Any,
     files: Annotated[
         list[str],
-        Argument(metavar="FILE...", help="Vintages named by date, their folder, or one file of (release, period, series, value)."),
+        Argument(
+            metavar="FILE...",
+            help="Vintages named by date, their folder, or one file of (release, period, series, value).",
+        ),
     ],
     target: Annotated[str, _text("SERIES", "The series to nowcast.")],
     period: Annotated[str | None, _text("DATE", "Its period. By default, the first that no release holds.")] = None,
     spec: Annotated[str | None, _text("FILE", "A table of the SeriesID to use, and their Transformation.")] = None,
-    transform: Annotated[list[str] | None, _text("SERIES=RULE", "lin, log, chg, pch, pca or dlog. May be repeated.")] = None,
-    factors: Annotated[int, Option(min=1, metavar="N", help="The number of factors.")] = 1,
+    transform: Annotated[
+        list[str] | None, _text("SERIES=RULE", "lin, log, chg, pch, pca or dlog. May be repeated.")
+    ] = None,
+    factors: Annotated[
+        int | None, Option(min=1, metavar="N", help="Factors; by default 2, or 1 under 8 series.")
+    ] = None,
     p: Annotated[int, Option("--p", min=1, metavar="N", help="The factors' lags.")] = 1,
     freq: Annotated[str, _text("F", "The period of the fastest series.")] = "M",
     window: Annotated[int, Option(min=1, max=1000, metavar="N", help="How many periods stay open to revision.")] = 24,

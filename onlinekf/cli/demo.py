@@ -23,19 +23,22 @@ def show(plot: str | None) -> None:
     write(
         f"Real data: {len(days):,} daily prices of {len(names)} stocks, from river's SP500Stocks, starting at 100.\n"
         f"The gaps are simulated: {_BLANKED:.0%} of the values are blanked at random.\n"
-        "One VARMA(p=2) learns them row by row. Its last rows for one stock:\n\n"
+        "One VARMA(p=1) learns them row by row. Its last rows for one stock:\n\n"
     )
-    okf.VARMA(p=2).replay(Y[:1])  # so that the speed below leaves out loading the kernels
-    score, result = Score(names, _LEVEL), okf.VARMA(p=2).replay(Y)
-    table = output.results(Y, result.filled, result.predicted, result.predicted_std, _LEVEL)
+    okf.VARMA(p=1).replay(Y[:1])  # so that the speed below leaves out loading the kernels
+    score, result = Score(names, _LEVEL), okf.VARMA(p=1).replay(Y)
+    table = output.results(Y, result, _LEVEL)
     score.add(table, [None] * len(Y))
     write("".join(f"{heading:>11}" for heading in [*output.headings(["row"], names[:1]), "(blanked)"]) + "\n")
     for t in range(len(Y) - 12, len(Y)):
         values = [*table[t, 0], truth[t, 0] if np.isnan(Y[t, 0]) else np.nan]
         write((f"{t + 1:>11}" + "".join(f"{value:11.2f}".replace("nan", "   ") for value in values)).rstrip() + "\n")
     last = Y[np.maximum.accumulate(np.where(np.isnan(Y), 0, np.arange(len(Y))[:, None])), range(len(names))]
-    ours, naive = (np.sqrt(np.mean((guess - truth)[np.isnan(Y) & ~np.isnan(last)] ** 2)) for guess in (result.filled, last))
-    write(f"\nRMSE of the filled gaps: {ours:.2f}, against {naive:.2f} for repeating the last value.\n\n")
+    ours, naive = (
+        np.sqrt(np.mean((guess - truth)[np.isnan(Y) & ~np.isnan(last)] ** 2)) for guess in (result.filled, last)
+    )
+    write(f"\nRMSE of the filled gaps: {ours:.2f}, against {naive:.2f} for repeating the last value.\n")
+    write("Prices are close to random walks, so the forecasts below can only match the last value.\n\n")
     score.close()
     if plot:
         title = "Stock prices with simulated gaps"

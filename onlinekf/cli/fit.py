@@ -27,7 +27,8 @@ def _input(text: str) -> tuple[str, Any]:
     if not re.fullmatch(r"(((delay|num|den)=\d+|start=\w+)(,|$))+", settings):
         raise UsageError(f"--input takes COL:delay=N,num=N,den=N,start=zero|estimate, not {text!r}")
     given: dict[str, Any] = dict(setting.split("=") for setting in settings.strip(",").split(","))
-    return name, okf.Transfer(**{key: value if key == "start" else int(value) for key, value in given.items()})
+    given |= {key: int(value) for key, value in given.items() if key != "start"}
+    return name, okf.Transfer(**given)
 
 
 def build(order: str, seasonal: str | None, inputs: list[str], constant: str | None) -> Any:

@@ -21,7 +21,7 @@ class Job(NamedTuple):
     period: str | None
     spec: str | None
     transforms: list[str]
-    factors: int
+    factors: int | None
     p: int
     freq: str
     window: int
@@ -44,10 +44,14 @@ def _rules(job: Job, options: Options, available: list[str]) -> dict[str, str]:
     return rules
 
 
-def _tables(releases: list[vintages.Release], rules: dict[str, str], lags: dict[str, int], grid: Frequency, periods: range) -> Iterator[np.ndarray]:
+def _tables(
+    releases: list[vintages.Release], rules: dict[str, str], lags: dict[str, int], grid: Frequency, periods: range
+) -> Iterator[np.ndarray]:
     """The transformed table (periods, series) as it stood after each release."""
     levels, slots = np.full((len(periods), len(rules)), np.nan), {name: j for j, name in enumerate(rules)}
-    year = 12 / grid.months if grid.months else 261 / grid.weekdays if grid.weekdays else dt.timedelta(365.25) / grid.span
+    year = (
+        12 / grid.months if grid.months else 261 / grid.weekdays if grid.weekdays else dt.timedelta(365.25) / grid.span
+    )
     for _, changes in releases:
         for (period, name), value in changes.items():
             if name in slots:
@@ -79,7 +83,7 @@ def follow(job: Job, options: Options) -> None:
             when = grid.number(to_datetime(job.period)) if dated else int(job.period)
     if (when - held[job.target][0]) % lags[job.target]:
         raise UsageError(f"{job.target!r} has a value only every {lags[job.target]} periods, and none for {job.period}")
-    label = f"{job.target} for {grid.label(when) if dated else when}"
+    label = f"{job.target} for {job.period or (grid.label(when) if dated else when)}"
     tell("note", f"following {label}")
 
     tables = _tables(releases, rules, lags, grid, periods)
@@ -87,7 +91,9 @@ def follow(job: Job, options: Options) -> None:
     end = int(np.flatnonzero(~np.isnan(old).all(axis=1)).max(initial=0)) + 1
     split = end - min(job.window, end // 4)
     slow = {name: ("mean" if rules[name] in ("lin", "log") else "growth", lag) for name, lag in lags.items() if lag > 1}
-    model = okf.DynamicFactor(job.factors, job.p, slow).fit(dict(zip(names, old[:split].T, strict=True)))
+    model = okf.DynamicFactor(job.factors or (2 if len(names) >= 8 else 1), job.p, slow).fit(
+        dict(zip(names, old[:split].T, strict=True))
+    )
     model.freeze()
     feed = okf.Nowcaster(model, min(100_000, job.window + len(periods) - end), start=periods[0] + split)
     feed.learn_many(dict(zip(names, old[split:end].T, strict=True)))
@@ -112,7 +118,13 @@ def follow(job: Job, options: Options) -> None:
         tell("note", f"{too_old:,} revisions were older than --window, and were left out")
     if job.plot:
         bars = dict(zip(["revisions", *names], impacts.T, strict=True))
-        plots.news(job.plot, [time for time, _ in releases], np.array(path), bars, f"{label}, with its {job.level:.0%} interval")
+        plots.news(
+            job.plot,
+            [time for time, _ in releases],
+            np.array(path),
+            bars,
+            f"{label}, with its {job.level:.0%} interval",
+        )
 
 
 def _apply(feed: Any, cells: list[tuple[int, str, float]], target: tuple[str, int]) -> list[float]:

@@ -28,7 +28,9 @@ def locked(state: str) -> Iterator[None]:
 
 
 def _digest(row: Row, before: int) -> int:
-    return zlib.crc32(struct.pack(f"{len(row.values)}d", *row.values) + ascii((str(row.time), row.key)).encode(), before)
+    return zlib.crc32(
+        struct.pack(f"{len(row.values)}d", *row.values) + ascii((str(row.time), row.key)).encode(), before
+    )
 
 
 @dataclasses.dataclass
@@ -88,7 +90,9 @@ class Output:
                 self._file.truncate(position.out_size)
                 return
             if size > len(header.encode()) or not header.encode().startswith(os.pread(self._file.fileno(), size, 0)):
-                raise StateConflict(f"{path} is not the output that the state was saved with: move it, or name a new file")
+                raise StateConflict(
+                    f"{path} is not the output that the state was saved with: move it, or name a new file"
+                )
             self._file.truncate(0)
         self.write(header)
 

@@ -52,7 +52,7 @@ def _starting_model(job: Job) -> tuple[Any, dict[str, Any] | None]:
         model, path = checkpoint.load(job.model), job.model
     else:
         with usage():
-            model, path = okf.VARMA(**{"p": 2} | job.shape), ""
+            model, path = okf.VARMA(**dict[str, Any](p=2) | job.shape), ""
     model = okf.KalmanFilter(model) if isinstance(model, okf.StateSpace) else model
     if not hasattr(_core(model), "forecast_dist"):
         raise StateConflict(f"{path} holds a {type(_core(model)).__name__}, and run needs a forecaster")
@@ -103,7 +103,9 @@ class Run:
             if others:
                 tell("warning", f"left out, as the saved model does not have them: {others!r:.300}")
             self.names = known
-        self._places = [[names.index(name) if name in names else -1 for name in group] for group in (self.names, self.inputs)]
+        self._places = [
+            [names.index(name) if name in names else -1 for name in group] for group in (self.names, self.inputs)
+        ]
         if self.by_name and not known:
             with usage():  # refuse a model that is too large before any output
                 core.clone().learn_one(dict.fromkeys(self.names))
@@ -112,8 +114,7 @@ class Run:
         Y, X = (np.c_[values, np.full(len(values), np.nan)][:, places] for places in self._places)
         tables = dict(zip(self.names, Y.T, strict=True)) if self.by_name else Y, X if self.inputs else None
         result = self.model.replay(keys, *tables) if self.job.key else self.model.replay(*tables)
-        parts = result.filled, result.predicted, result.predicted_std
-        return output.results(Y, *(np.array([*part.values()]).T if self.by_name else part for part in parts), self.job.level)
+        return output.results(Y, result, self.job.level)
 
     def _emit(self, rows: list[Row]) -> None:
         keys, first = [row.key for row in rows], self.position.steps + 1
@@ -124,7 +125,9 @@ class Run:
         self.score.add(table, keys)
         if self.job.plot:
             key = self.recent[0][1] if self.recent else keys[0]
-            self.recent.extend((times[t], key, table[t, : plots.MOST_CHANNELS]) for t in range(len(rows)) if keys[t] == key)
+            self.recent.extend(
+                (times[t], key, table[t, : plots.MOST_CHANNELS]) for t in range(len(rows)) if keys[t] == key
+            )
 
     def learn(self, batch: list[Numbered]) -> None:
         """Learn and write a batch. While that is half done, the run is not `whole`, and is not saved."""
@@ -194,12 +197,16 @@ class Run:
         self.score.close(self.reader.skipped)
         if self.job.plot and self.recent:
             times, keys, rows = zip(*self.recent, strict=True)
-            title = f"The last {len(rows)} rows" + (f" of key {output.printable(keys[0])}".replace("$", r"\$") if self.job.key else "")
+            title = f"The last {len(rows)} rows" + (
+                f" of key {output.printable(keys[0])}".replace("$", r"\$") if self.job.key else ""
+            )
             plots.feed(self.job.plot, times, self.names, np.array(rows), self.job.level, title)
 
 
 def stream(job: Job, options: Options) -> None:
-    distinct(input=job.file, state=job.state, out=job.out, plot=job.plot, model=None if job.model == job.state else job.model)
+    distinct(
+        input=job.file, state=job.state, out=job.out, plot=job.plot, model=None if job.model == job.state else job.model
+    )
     with usage():
         Steps(job.freq, print)
         if job.plot:

@@ -50,9 +50,16 @@ class Score:
         for name, (values, scored, covered, ours, naive) in list(zip(self.names, self._sums.T, strict=True))[:_SHOWN]:
             scores = ["-"] * 3
             if scored:
-                scores = [f"{np.sqrt(ours / scored):.4g}", f"{np.sqrt(ours / naive):.3f}" if naive else "-", f"{covered / scored:.1%}"]
+                scores = [
+                    f"{np.sqrt(ours / scored):.4g}",
+                    f"{np.sqrt(ours / naive):.3f}" if naive else "-",
+                    f"{covered / scored:.1%}",
+                ]
             table.add_row(Text(printable(name)), f"{values:,.0f}", f"{self.rows - values:,.0f}", *scores)
         print("\033[K" * sys.stderr.isatty(), end="", file=sys.stderr)
         Console(stderr=True, highlight=False, width=None if sys.stderr.isatty() else 200).print(table)
         more = f"and {len(self.names) - _SHOWN} more channels\n" if len(self.names) > _SHOWN else ""
-        print(f"{more}{self.rows:,} rows, {speed:,.0f} rows a second" + f", {skipped:,} skipped" * bool(skipped), file=sys.stderr)
+        print(
+            f"{more}{self.rows:,} rows, {speed:,.0f} rows a second" + f", {skipped:,} skipped" * bool(skipped),
+            file=sys.stderr,
+        )

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 from river import base
-from river.time_series.base import Forecaster
 
 from .base import Saved
-from .forecaster import Forecaster as Own
+from .forecaster import Forecaster
 from .nowcaster import Nowcaster
 from .tables import read_row
 from .varma import VARMA
@@ -18,16 +17,16 @@ from .varma import VARMA
 
 class _Adapter(Saved):
     def __init__(self, model: Any) -> None:
-        if not isinstance(model, Forecaster) or not hasattr(model, "forecast_dist"):
+        if not isinstance(model, Forecaster | Nowcaster):
             raise TypeError(f"model must be one of onlinekf's forecasters, not {model!r}")
-        self.model = model
+        self.model: Any = model
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"model": VARMA()}
 
     @property
-    def _core(self) -> Own:
+    def _core(self) -> Forecaster:
         return self.model.model if isinstance(self.model, Nowcaster) else self.model
 
 
@@ -122,4 +121,3 @@ class Surprise(_Adapter, base.AnomalyDetector):
         z, std = error[moving] / std[moving], std[moving]
         corr = expected.cov[0][np.ix_(used, used)][np.ix_(moving, moving)] / std / std[:, None]
         return math.sqrt(max(0.0, z @ np.linalg.lstsq(corr, z, rcond=1e-12)[0]) / len(z))
-

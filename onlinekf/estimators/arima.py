@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ class ARIMA(Gated):
         self,
         order: tuple[int, int, int] = (1, 0, 0),
         seasonal: tuple[int, int, int, int] | None = None,
-        inputs: Mapping[Hashable, Transfer] | None = None,
+        inputs: Mapping[Any, Transfer] | None = None,
         constant: bool | float | None = None,
         forgetting: float = 1.0,
         *,
@@ -194,7 +194,11 @@ class ARIMA(Gated):
             The fit stops when a step promises less than `tol` of the objective. Marquardt's first damping.
         """
         checks.choice("criterion", criterion, CRITERIA)
-        controls = checks.integer("max_iter", max_iter), checks.number("tol", tol, 0, 1), checks.number("damping", damping)
+        controls = (
+            checks.integer("max_iter", max_iter),
+            checks.number("tol", tol, 0, 1),
+            checks.number("damping", damping),
+        )
         frozen = self.frozen
         with self._all_or_nothing():
             self._reset()

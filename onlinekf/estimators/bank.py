@@ -32,7 +32,11 @@ def _key_list(keys: Any) -> list[Any]:
     series = nw.from_native(keys, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return series.to_list()
-    return keys.astype("datetime64[us]" if keys.dtype.kind == "M" else keys.dtype, copy=False).tolist() if isinstance(keys, np.ndarray) else list(keys)
+    return (
+        keys.astype("datetime64[us]" if keys.dtype.kind == "M" else keys.dtype, copy=False).tolist()
+        if isinstance(keys, np.ndarray)
+        else list(keys)
+    )
 
 
 class Bank(Saved):
@@ -58,7 +62,9 @@ class Bank(Saved):
 
     def __init__(self, prototype: Any, *, threads: int = 1, on_error: str = "raise") -> None:
         if not isinstance(prototype, RLS | VARMA | KalmanFilter | ARIMA) or getattr(prototype, "_targets", None):
-            raise TypeError(f"prototype must be an RLS with one target, a VARMA, KalmanFilter or ARIMA, not {prototype!r}")
+            raise TypeError(
+                f"prototype must be an RLS with one target, a VARMA, KalmanFilter or ARIMA, not {prototype!r}"
+            )
         self.prototype, self.threads = prototype, checks.integer("threads", threads, 1, 1024)
         self.on_error = checks.choice("on_error", on_error, ("raise", "skip"))
         self.rejected: list[tuple[Hashable, InputError]] = []  # the latest call's
@@ -247,5 +253,7 @@ class Bank(Saved):
         blocks, out = self._blocks[self._places()], Pass.empty(count, n)
         model._state.within(blocks, "frozen")[:] = 1.0
         slots, rows = np.tile(np.arange(keys), horizon), np.full((count, n), np.nan)
-        stacks.run_rows(model._family, model._state, blocks, slots, rows, np.ascontiguousarray(given), out, self.threads)
+        stacks.run_rows(
+            model._family, model._state, blocks, slots, rows, np.ascontiguousarray(given), out, self.threads
+        )
         return out.predicted.reshape(horizon, keys, n)

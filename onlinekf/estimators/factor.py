@@ -1,6 +1,6 @@
 """`DynamicFactor`: a few common factors behind a wide, ragged panel."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -51,7 +51,7 @@ class DynamicFactor(Forecaster):
         self,
         factors: int = 1,
         p: int = 1,
-        aggregate: Mapping[Hashable, tuple[str, int]] | None = None,
+        aggregate: Mapping[Any, tuple[str, int]] | None = None,
         *,
         forgetting: float = 1.0,
     ) -> None:

@@ -72,7 +72,11 @@ class KalmanFilter(Gated):
         self._set_model(model)
         m, k = len(model.observation), self._system.control.shape[1]
         policies = "fixed" if model.names else "unnamed", "fixed" if model.control_names else "unnamed"
-        self._start(model.names or tuple(range(m)), model.control_names or tuple(range(k)), policies if k else (policies[0], "ignore"))
+        self._start(
+            model.names or tuple(range(m)),
+            model.control_names or tuple(range(k)),
+            policies if k else (policies[0], "ignore"),
+        )
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -82,7 +86,9 @@ class KalmanFilter(Gated):
         self.model, system = model, model._linear
         self._banded = self.form == "hessenberg" or self.form == "auto" and _hessenberg_pays(system)
         if basis is None:
-            basis = hessenberg_basis(system.transition, system.observation) if self._banded else np.eye(len(system.mean))
+            basis = (
+                hessenberg_basis(system.transition, system.observation) if self._banded else np.eye(len(system.mean))
+            )
         self._basis = basis
         if self._banded:
             system = system.rotated(basis)
@@ -288,7 +294,9 @@ class KalmanFilter(Gated):
             table, rows, inputs = self._sample(Y, X)
             result = passes.smooth(self.model._linear, rows, inputs)
             std = np.sqrt(np.diagonal(result.channel_covs, axis1=1, axis2=2))
-            return Smoothed(result.states, result.state_covs, self._y.dress(table, result.channels), self._y.dress(table, std))
+            return Smoothed(
+                result.states, result.state_covs, self._y.dress(table, result.channels), self._y.dress(table, std)
+            )
 
     def fit(self, Y: Any, X: Any = None, max_iter: int = 200) -> Self:
         """Replace `model` by one with maximum-likelihood noise covariances, and filter the table afresh.

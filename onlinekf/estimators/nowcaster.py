@@ -1,6 +1,5 @@
 """`Nowcaster`: late values, revisions and news around any forecaster."""
 
-import dataclasses
 import datetime as dt
 import math
 import numbers
@@ -251,8 +250,7 @@ class Nowcaster(Saved, base.Forecaster):
         """
         row = self._named(read_row(y, "channel", self.names), self.model._y)
         found = self._news({self._reachable(t, new=True): row}, target)
-        releases, revisions = ({key[1]: item for key, item in items.items()} for items in (found.releases, found.revisions))  # type: ignore[index]
-        return dataclasses.replace(found, releases=releases, revisions=revisions)
+        return found._rekeyed(lambda cell: cell[1])
 
     def _news(self, release: Mapping[int, Row], target: Any) -> News:
         """The news of values for several periods, by (period number, channel)."""
@@ -267,8 +265,4 @@ class Nowcaster(Saved, base.Forecaster):
         outlook, old = self._recent.span(first, last, names)
         new = table_of([release.get(t, {}) for t in range(first, last + 1)], names)
         found = decompose(*outlook, old, np.where(np.isnan(new), old, new), (when - first, names.index(target[0])))
-
-        def labelled(items: Mapping[Any, Any]) -> dict[Hashable, Any]:
-            return {(first + t, names[j]): item for (t, j), item in items.items()}
-
-        return dataclasses.replace(found, releases=labelled(found.releases), revisions=labelled(found.revisions))
+        return found._rekeyed(lambda cell: (first + cell[0], names[cell[1]]))

@@ -148,11 +148,14 @@ class RLS(Compiled, base.MiniBatchRegressor):
         return self._peek(self._buffer)
 
     def predict_dist_one(self, x: Any) -> Any:
-        """The predictive `river.proba.Gaussian`, with the uncertainty of the noise and of the weights."""
+        """The predictive `river.proba.Gaussian`, with the uncertainty of the noise and of the weights.
+
+        river has no infinite deviation, so one that is not known yet is 1e150.
+        """
         if self._targets:
             return {name: model.predict_dist_one(x) for name, model in self._targets.items()}
         mean = self.predict_one(x)
-        return proba.Gaussian._from_state(n=1, m=mean, var=rls.deviation(self._buffer) ** 2, ddof=0)
+        return proba.Gaussian._from_state(n=1, m=mean, var=min(rls.deviation(self._buffer), 1e150) ** 2, ddof=0)
 
     def predict_many(self, X: Any) -> Any:
         """Predictions for a table of features: a series for a frame, else an array; a column per target."""
@@ -174,7 +177,9 @@ class RLS(Compiled, base.MiniBatchRegressor):
 
     def _run(self, X: Any, y: Any, w: Any, record: bool) -> tuple[Table, list[passes.Pass]]:
         targets, features = self._read_tables(y, X)
-        weights = to_float(w, "sample weight", "w") if np.ndim(w) == 0 else read_table(w, "sample weight", ("w",)).values
+        weights = (
+            to_float(w, "sample weight", "w") if np.ndim(w) == 0 else read_table(w, "sample weight", ("w",)).values
+        )
         if np.ndim(weights) and np.shape(weights) != (len(targets.values), 1) or not np.all(weights >= 0):
             raise InputError("the sample weights w must be one number, or one for each row, and not negative")
         results = {}

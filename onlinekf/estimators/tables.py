@@ -60,7 +60,7 @@ def to_float(value: Any, role: str, name: Hashable, row: int | None = None, reje
 
 def _cells(array: Array, role: str, names: Sequence[Hashable], rejects: Rejects = None, single: bool = False) -> Array:
     if array.dtype.kind in "biuf":
-        values = array.astype(float).filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
+        values = np.ma.filled(array.astype(float), np.nan) if isinstance(array, np.ma.MaskedArray) else array
         values = np.require(values, float, ["C", "W", "A", "E"])
         if not out_of_range(values.ravel()):
             return values
@@ -152,7 +152,9 @@ def read_table(data: Any, role: str, known: Names, rejects: Rejects = None) -> T
         if not all(row is None or isinstance(row, Mapping) for row in data):
             raise InputTypeError(f"the rows of {role}s must all be dicts, or none of them")
         keys = in_order({name for row in data for name in row or ()})
-        cells = [[to_float((row or {}).get(name), role, name, t, rejects) for name in keys] for t, row in enumerate(data)]
+        cells = [
+            [to_float((row or {}).get(name), role, name, t, rejects) for name in keys] for t, row in enumerate(data)
+        ]
         values = np.array(cells, float).reshape(len(data), len(keys))
         return Table(values, keys, dict, lambda out: [dict(zip(keys, row, strict=True)) for row in out.tolist()])
     array = _array(data, role)

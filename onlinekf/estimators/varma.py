@@ -25,7 +25,12 @@ from .forecaster import Gated, Outlook
 from .rls import coefficient_variances
 from .tables import Names
 
-METHODS = {"filter": None, "cipra": cipra.PLAIN, "cipra-refined": cipra.REFINED, "cipra-componentwise": cipra.COMPONENTWISE}
+METHODS = {
+    "filter": None,
+    "cipra": cipra.PLAIN,
+    "cipra-refined": cipra.REFINED,
+    "cipra-componentwise": cipra.COMPONENTWISE,
+}
 
 
 def held(inputs: Array, last: Array) -> Array:
@@ -134,7 +139,11 @@ class VARMA(Gated):
         if not np.diag(noise).all():
             raise ValueError("start_noise_cov must be positive definite")
         unit = noise / np.diag(noise)[:, None]
-        state["noise"], state["sum_weights"], state["sum_triangle"] = noise, weight * np.diag(noise) ** 2, np.triu(unit, 1)
+        state["noise"], state["sum_weights"], state["sum_triangle"] = (
+            noise,
+            weight * np.diag(noise) ** 2,
+            np.triu(unit, 1),
+        )
         if self.start_coef is not None:
             given = checks.finite("start_coef", self.start_coef)
             if given.size != lags * n * n:
@@ -199,9 +208,13 @@ class VARMA(Gated):
         if not self._paper:
             variances = coefficient_variances(state["information"][:d], state["triangle"])[:, None]
             noise = np.diag(self.noise_cov) * state["square"] / (state["count"] or 1.0)
-            return self._matrices(np.sqrt(np.where(np.isinf(variances), np.inf, np.nan_to_num(variances, posinf=0) * noise)))
+            return self._matrices(
+                np.sqrt(np.where(np.isinf(variances), np.inf, np.nan_to_num(variances, posinf=0) * noise))
+            )
         each = (state.sizes["unknown"] - 1) // max(n, 1)
-        rows = solve_triangular(state["triangle"][:-1, :-1], np.diag(state["information"][:-1] ** -0.5), unit_diagonal=True)
+        rows = solve_triangular(
+            state["triangle"][:-1, :-1], np.diag(state["information"][:-1] ** -0.5), unit_diagonal=True
+        )
         rows = rows.reshape(n, each, n * each)
         if each > d:  # the reduced form, by the delta method
             lead = np.eye(n) + state["unknowns"][:-1].reshape(n, each)[:, d:]

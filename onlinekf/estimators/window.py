@@ -83,7 +83,9 @@ class Window:
             self.latest = t - 1
         if t > self.latest:
             if (skipped := t - self.latest - self.size) > 0:
-                self.extend(np.full((skipped, self.model._y.size), np.nan), np.full((skipped, self.model._x.size), np.nan), 0)
+                self.extend(
+                    np.full((skipped, self.model._y.size), np.nan), np.full((skipped, self.model._x.size), np.nan), 0
+                )
             while self.latest < t - 1:
                 self._append({}, {})
             return self._append(y, x)

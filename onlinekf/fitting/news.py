@@ -1,8 +1,8 @@
 """Why an estimate moved: the split of a release's effect at fixed parameters."""
 
 import dataclasses
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class News:
     @property
     def move(self) -> float:
         return self.after - self.before
+
+    def _rekeyed(self, key: Callable[[Any], Hashable]) -> "News":
+        parts = ({key(old): item for old, item in items.items()} for items in (self.releases, self.revisions))
+        return News(self.before, self.after, *parts)
 
 
 def decompose(system: Linear, controls: Array, offsets: Array, old: Array, new: Array, target: tuple[int, int]) -> News:

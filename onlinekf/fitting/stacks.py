@@ -45,7 +45,9 @@ def suits_lanes(family: Family, state: Packed, count: int, keys: int) -> bool:
         return False
     sizes, noise = state.sizes, state["obs_noise"]
     small = sizes["state"] <= lanes.MOST_STATES and sizes["channel"] <= lanes.MOST_CHANNELS and not sizes["input"]
-    spread = max(np.abs(state[name]).max() for name in ("state_noise", "next_factor")) * np.abs(state["observation"]).max()
+    spread = (
+        max(np.abs(state[name]).max() for name in ("state_noise", "next_factor")) * np.abs(state["observation"]).max()
+    )
     return small and not np.triu(noise, 1).any() and np.diag(noise).min() > max(1e-100, 1e-13 * spread)
 
 
@@ -81,7 +83,10 @@ class _Lanes:
                 if (loose := np.flatnonzero((factor[i, i] == 0) & (factor[i, j] != 0))).size:
                     a, b = factor[j][:, loose], factor[i][:, loose]
                     norm = np.hypot(a[j], b[j])
-                    factor[j][:, loose], factor[i][:, loose] = (a[j] * a + b[j] * b) / norm, (a[j] * b - b[j] * a) / norm
+                    factor[j][:, loose], factor[i][:, loose] = (
+                        (a[j] * a + b[j] * b) / norm,
+                        (a[j] * b - b[j] * a) / norm,
+                    )
         pivots = factor[range(n), range(n)]
         unit = (factor / np.where(pivots != 0, pivots, 1.0)[:, None]).reshape(n * n, -1)
         sums = np.zeros((3, len(slots))) + [[0], [1], [0]]

@@ -18,7 +18,8 @@ _NUMBERS = {
     for mark, group in (".,", ",.")
 }
 _PLAIN = {".": str.maketrans(dict.fromkeys(", '")), ",": str.maketrans({",": "."} | dict.fromkeys(". '"))}
-_CLOCK = r"(\d\d?)[:.](\d\d)(?:[:.](\d\d)(?:[.,](\d{1,9}))?)? ?([AaPp][Mm])? ?(Z|[A-Z]{3,4}|(?:UTC|GMT)?[+-]\d\d?:?(?:\d\d)?)?"
+_CLOCK = r"(\d\d?)[:.](\d\d)(?:[:.](\d\d)(?:[.,](\d{1,9}))?)? ?([AaPp][Mm])? ?"
+_CLOCK += r"(Z|[A-Z]{3,4}|(?:UTC|GMT)?[+-]\d\d?:?(?:\d\d)?)?"
 _CLOCK_ONLY = re.compile(_CLOCK, re.ASCII)
 _TIMED = re.compile(rf"(.*?\d)(?:T|,? +|_|:)({_CLOCK})", re.ASCII)
 _THREE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?|(\d{4})年(\d\d?)月(\d\d?)日", re.ASCII)
@@ -54,7 +55,12 @@ def clock(text: str) -> tuple[dt.timedelta, dt.tzinfo | None] | None:
     if not (found := _CLOCK_ONLY.fullmatch(text)):
         return None
     hour, minute, second, zone = int(found[1]), int(found[2]), int(found[3] or 0), found[6]
-    if hour > (12 if found[5] else 24) or minute > 59 or second > 60 or (zone and zone.isalpha() and zone not in _ZONES):
+    if (
+        hour > (12 if found[5] else 24)
+        or minute > 59
+        or second > 60
+        or (zone and zone.isalpha() and zone not in _ZONES)
+    ):
         return None
     hour = hour % 12 + 12 * (found[5].lower() == "pm") if found[5] else hour
     since = dt.timedelta(hours=hour, minutes=minute, seconds=second + float(f"0.{found[4] or 0}"))

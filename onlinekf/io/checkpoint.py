@@ -22,7 +22,10 @@ VERSION = 1
 _MAGIC = b"ONLINEKF"
 _PREAMBLE = struct.Struct("<8sIQ")
 _DIGEST = 32
-_CLASSES = "ARIMA Bank DynamicFactor Imputer KalmanFilter Nowcaster OneStep RLS StateSpace Surprise Transfer VARMA".split()  # noqa: SIM905
+_CLASSES = {"ARIMA", "Bank", "DynamicFactor", "KalmanFilter", "Nowcaster", "RLS", "VARMA"}
+_CLASSES |= {"Imputer", "OneStep", "Surprise", "StateSpace", "Transfer"}
+    ["ARIMA", "Bank", "DynamicFactor", "Imputer", "KalmanFilter", "Nowcaster", "OneStep", "RLS", "StateSpace", "Surprise", "Transfer", "VARMA"]
+)  # noqa: SIM905
 _TEXTS = {"float": float, "bytes": bytes.fromhex, "date": dt.date.fromisoformat, "datetime": dt.datetime.fromisoformat}
 
 

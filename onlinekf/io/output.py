@@ -43,8 +43,10 @@ def headings(labels: Sequence[str], names: Sequence[Any]) -> list[str]:
     return list(found)
 
 
-def results(values: np.ndarray, filled: np.ndarray, predicted: np.ndarray, std: np.ndarray, level: float) -> np.ndarray:
+def results(values: np.ndarray, replay: Any, level: float) -> np.ndarray:
     """(rows, channels, 5) in the order of SUFFIXES, with NaN where nothing is known yet."""
+    parts = replay.filled, replay.predicted, replay.predicted_std
+    filled, predicted, std = (np.array([*part.values()]).T if isinstance(part, dict) else part for part in parts)
     half = np.where(np.isfinite(std), NormalDist().inv_cdf(0.5 + level / 2) * std, np.nan)
     unseen = ~np.isfinite(std) & (predicted == 0)
     predicted, filled = np.where(unseen, np.nan, predicted), np.where(unseen & (filled == 0), values, filled)

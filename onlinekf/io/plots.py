@@ -46,7 +46,9 @@ def _panels(times: Sequence[Any], count: int, height: float = 1.9) -> tuple[Any,
     return figure, axes, np.array(times if all(isinstance(time, int | float) for time in times) else range(len(times)))
 
 
-def feed(path: str, times: Sequence[Any], names: Sequence[Any], table: np.ndarray, level: float, title: str = "") -> None:
+def feed(
+    path: str, times: Sequence[Any], names: Sequence[Any], table: np.ndarray, level: float, title: str = ""
+) -> None:
     """Observations, estimated gaps and bands, from a table of `output.results`."""
     figure, axes, x = _panels(times, min(len(names), MOST_CHANNELS))
     for panel, name, (seen, now, predicted, low, high) in zip(axes, names, table.transpose(1, 2, 0), strict=False):

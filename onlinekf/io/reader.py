@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from ..errors import TableError
-from .records import MAX_COLUMNS, sample
+from .records import MAX_COLUMNS, late_name, sample
 from .sheet import BadRow, Options, Sheet
 from .times import Row, Steps, TimeColumns, instant
 
@@ -55,11 +55,17 @@ class Reader:
         ticks = [tick for tick in map(instant, times) if tick is not None]
         steps = [later - earlier for earlier, later in itertools.pairwise(ticks)]
         backwards = sum(step < 0 for step in steps) > 2 * sum(step > 0 for step in steps)
-        long = self._long_columns(texts, numeric, times) if options.long or options.long is None and not chosen else None
+        long = (
+            self._long_columns(texts, numeric, times) if options.long or options.long is None and not chosen else None
+        )
         time.repeats = bool(long or keys)
         self._columns = [long[1]] if long else [sheet.index(name, "--columns") for name in options.columns] or numeric
-        if not options.columns and (left := [j for j in [*time.counters, *texts] if j not in (*time.columns, *(long or ()))]):
-            self._tell("note", f"left out, as text or row numbers: {', '.join(repr(sheet.names[j]) for j in left):.300}")
+        if not options.columns and (
+            left := [j for j in [*time.counters, *texts] if j not in (*time.columns, *(long or ()))]
+        ):
+            self._tell(
+                "note", f"left out, as text or row numbers: {', '.join(repr(sheet.names[j]) for j in left):.300}"
+            )
         if not self._columns:
             raise TableError(f"{sheet.source.name} has no column of numbers; see --delimiter, --header and --na")
         self.names = [sheet.names[j] for j in self._columns]
@@ -75,16 +81,23 @@ class Reader:
     def _long_columns(self, texts: list[int], numeric: list[int], times: list[Any]) -> tuple[int, int] | None:
         """The columns of names and of values, if this is a table of (time, name, value)."""
         sheet = self._sheet
-        name = next((j for j in [*texts, *numeric] if sheet.labels[j].lower() in _NAME_LABELS), texts[0] if texts else None)
+        name = next(
+            (j for j in [*texts, *numeric] if sheet.labels[j].lower() in _NAME_LABELS), texts[0] if texts else None
+        )
         values = [j for j in numeric if j != name]
         if name is not None and len(values) == 1 and self._time.columns:
             labelled = sheet.labels[name].lower() in _NAME_LABELS and sheet.labels[values[0]].lower() == "value"
-            keyed = [(time, None if self._key is None else row[self._key]) for time, row in zip(times, sheet.sample, strict=True)]
+            keyed = [
+                (time, None if self._key is None else row[self._key])
+                for time, row in zip(times, sheet.sample, strict=True)
+            ]
             shared = len({(at, row[name]) for at, row in zip(keyed, sheet.sample, strict=True)}) > 1.2 * len(set(keyed))
             if sheet.options.long or labelled or shared and name in texts:
                 return name, values[0]
         if sheet.options.long:
-            raise TableError(f"{sheet.source.name} is not a long table: it needs a time, a name and one value in each row")
+            raise TableError(
+                f"{sheet.source.name} is not a long table: it needs a time, a name and one value in each row"
+            )
         return None
 
     def _parsed(self, name: int | None, backwards: bool) -> Iterator[Numbered | None]:
@@ -121,7 +134,9 @@ class Reader:
             store.execute("create table rows (time, key, line, row)")
             store.executemany("insert into rows values (?, ?, ?, ?)", entries())
             order = "time, key, line" if by_time else "line" if self._all_names else "rowid desc"
-            return ((line, pickle.loads(row)) for line, row in store.execute(f"select line, row from rows order by {order}"))
+            return (
+                (line, pickle.loads(row)) for line, row in store.execute(f"select line, row from rows order by {order}")
+            )
         except sqlite3.Error as error:
             raise OSError(f"the rows could not be sorted in a temporary file: {error}") from None
 
@@ -147,7 +162,7 @@ class Reader:
                     yield None
                     continue
                 if not quiet and (new := found[1].values.keys() - known):
-                    sheet.warn(f"{new.pop()!r} first appears at line {found[0]} and is left out: list all channels in --columns")
+                    sheet.warn(late_name(min(new), found[0]))
                     quiet = True
                 if held:
                     held.values.update(found[1].values)
@@ -159,13 +174,15 @@ class Reader:
     def _watched(self, rows: Iterator[Numbered | None]) -> Iterator[Numbered | None]:
         """Warn of a common code for "missing" that lies far from its channel's other values."""
         recent: collections.deque[list[float]] = collections.deque(maxlen=128)
-        open_codes, suspects = set(_SENTINELS), set()
+        open_codes, suspects = set(_SENTINELS), set[tuple[int, float]]()
 
         def judge() -> None:
             for j, code in sorted(suspects):
                 others = [row[j] / code for row in recent if row[j] == row[j] and row[j] != code]
                 if len(others) >= 3 and max(others) < (0.5 if code < 0 else 0.3) and code in open_codes:
-                    self._sheet.warn(f"{code:g} in {self.names[j]!r} looks like a code for missing: if so, give --na {code:g}")
+                    self._sheet.warn(
+                        f"{code:g} in {self.names[j]!r} looks like a code for missing: if so, give --na {code:g}"
+                    )
                     open_codes.remove(code)
             suspects.clear()
 

@@ -18,6 +18,7 @@ from .source import MAX_LINE, Source, spool
 MAX_COLUMNS = 10_000
 _SAMPLE_ROWS, _SAMPLE_TEXT, _SAMPLE_SECONDS = 5000, 2**20, 0.3
 _QUOTED_LINES = 100
+_COMMENT = re.compile(r"\s*(#|//)")
 
 Record = tuple[int, list[str] | str]  # a line's number, and its cells or what is wrong with it
 Stream = Iterator[Record | None]
@@ -132,7 +133,7 @@ def _text(value: Any) -> str:
 
 
 def _flat(item: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for name, value in item.items():
         name = prefix + name.encode("utf-8", "replace").decode()
         flat |= _flat(value, f"{name}.") if isinstance(value, dict) else {name: _text(value)}
@@ -147,11 +148,15 @@ def _objects(lines: Iterator[str | None]) -> Iterator[tuple[int, dict[str, str] 
             continue
         number += 1
         try:
-            if line.strip():
+            if line.strip() and not _COMMENT.match(line):
                 item = json.loads(line, parse_float=str, parse_int=str)
                 yield number, _flat(item) if isinstance(item, dict) else "it is not a JSON object"
         except (ValueError, RecursionError) as error:
             yield number, f"it is not valid JSON ({getattr(error, 'msg', 'nested too deeply')})"
+
+
+def late_name(name: str, line: int) -> str:
+    return f"{name!r} first appears at line {line} of a pipe, and is left out: list all channels in --columns"
 
 
 def _json(
@@ -180,7 +185,7 @@ def _json(
                 yield found  # type: ignore[misc]
                 continue
             if not quiet and (new := found[1].keys() - names.keys()):
-                warn(f"{min(new)!r} first appears at line {found[0]} and is left out: list all channels in --columns")
+                warn(late_name(min(new), found[0]))
                 quiet = True
             yield found[0], [found[1].get(name, "") for name in names]
 
@@ -222,11 +227,16 @@ def open_records(
     start, blocks = source.open()
     if start.startswith(b"PAR1\x15"):
         return _parquet(source, blocks, stack)
-    first, lines = sample(source.lines(start, blocks), source, len, lambda lines: any(map(_has_value, lines)) or len(lines) > 1 or "{" in "".join(lines))
-    opening = next((line.lstrip() for line in first if line.strip()), "")
+    first, lines = sample(
+        source.lines(start, blocks),
+        source,
+        len,
+        lambda lines: any(map(_has_value, lines)) or len(lines) > 1 or "{" in "".join(lines),
+    )
+    opening = next((line.lstrip() for line in first if line.strip() and not _COMMENT.match(line)), "#" * any(first))
     if not opening:
         raise TableError(f"{source.name} is empty")
-    if re.match(r'\[\s*(\{|\[|$)|\{\s*$', opening):
+    if re.match(r"\[\s*(\{|\[|$)|\{\s*$", opening):
         raise TableError(f"{source.name} is one JSON document: JSON Lines, with an object on each line, is needed")
     if re.match(r'\{\s*["}]', opening):
         return _json(source, lines, wanted, warn, stack)

@@ -68,7 +68,9 @@ class Sheet:
 
     def _survey(self) -> None:
         options = self.options
-        header, stream, self.delimiter = open_records(self.source, options.delimiter, list(options.columns), self.warn, self.stack)
+        header, stream, self.delimiter = open_records(
+            self.source, options.delimiter, list(options.columns), self.warn, self.stack
+        )
 
         def enough(records: list[Any]) -> bool:
             return bool(header and records) or any(self._is_full(row) for _, row in records[-3:])
@@ -112,9 +114,30 @@ class Sheet:
         found = []
         for j in range(width):
             texts = (row[j] for row in rows if j < len(row) and row[j].lower() not in self.missing)
-            counts = collections.Counter(map(self.kind, itertools.islice(texts, max(9, min(300, _TYPED_CELLS // width)))))
+            counts = collections.Counter(
+                map(self.kind, itertools.islice(texts, max(9, min(300, _TYPED_CELLS // width))))
+            )
             found.append(max(counts, key=lambda kind: counts[kind] + 0.5 * (kind != "text"), default="missing"))
         return found
+
+    def _is_data(self, row: list[str], kinds: list[str], after_header: bool) -> bool:
+        """Whether a row near the top is like those below. After a header it may have a bad cell."""
+        if row[0].endswith((":", "=")) or self._is_aside(row):
+            return False
+        typed = [(cell, kind) for cell, kind in zip(row + [""] * len(kinds), kinds) if kind not in ("text", "missing")]  # noqa: B905
+        if any(kind == "date" and not any(map(str.isdigit, cell)) for cell, kind in typed):
+            return False
+        fits = sum(self.kind(cell) == kind for cell, kind in typed)
+        misfits = sum(self.kind(cell) not in (kind, "missing") for cell, kind in typed)
+        if after_header:
+            return fits >= misfits and (fits > 0 or not any(cell == "-" for cell, _ in typed))  # "-" is no unit
+        return fits > 0 and not misfits and all(kind == "missing" for kind in kinds[len(row) :])
+
+    def _is_numbering(self, row: list[str], later: list[str]) -> bool:
+        """A header 0, 1, 2, ... above rows that are not whole numbers."""
+        words = [cell for cell in row if cell]
+        fractions = any(self.kind(cell) == "number" and not cell.lstrip("-").isdigit() for cell in later)
+        return fractions and words == [str(j) for j in range(len(words))]
 
     def _find_header(self, rows: list[tuple[int, list[str]]]) -> tuple[list[str], int]:
         """The header's cells, and the line at which the data starts."""
@@ -125,27 +148,15 @@ class Sheet:
             return (rows[0][1], rows[0][0] + 1) if rows else ([], 0)
         width = collections.Counter(map(len, body)).most_common(1)[0][0]
         kinds = self._kinds(body, width)
-        typed = [j for j in range(width) if kinds[j] not in ("text", "missing")]
-        values = [j for j in typed if kinds[j] == "number"] or typed
+        values = [j for j in range(width) if kinds[j] == "number"]
         candidates: list[tuple[int, list[str]]] = []
-        for index, (line, row) in enumerate(rows[:_PREAMBLE]):  # noqa: B007
-            padded = row + [""] * width
-            found = [self.kind(padded[j]) for j in typed]
-            fits = sum(kind == kinds[j] for kind, j in zip(found, typed, strict=True))
-            misfits = len(typed) - fits - found.count("missing")
-            undated = any(kinds[j] == "date" and not any(map(str.isdigit, padded[j])) for j in typed)
-            labelled = row[0].endswith((":", "=")) or self._is_aside(row)
-            words = [cell for cell in row if cell]
-            counted = not index and len(words) > 1 and words == [str(j) for j in range(len(words))]
-            counted = counted and not all(cell.lstrip("-").isdigit() for cell in body[-1] if self.kind(cell) == "number")
-            whole = len(row) > typed[-1] if typed else True
-            plain = not misfits and (fits or candidates and "date" not in kinds and not any(c.strip("-.?") for c in row if self.kind(c) == "missing" and len(c) < 2))
-            if not (undated or labelled or counted) and (whole and plain or candidates and fits >= max(1, misfits)):
+        for index, (line, row) in enumerate(rows[:_PREAMBLE]):
+            if self._is_data(row, kinds, bool(candidates)) and (index or not self._is_numbering(row, body[-1])):
                 break
-            if sum(bool(padded[j]) for j in values) >= 0.7 * len(values) - (len(values) > 1):
+            if sum(j < len(row) and bool(row[j]) for j in values) >= 0.7 * len(values) - (len(values) > 1):
                 candidates.append((line, row))
         else:
-            return (rows[0][1], rows[0][0] + 1) if rows else ([], 0)
+            return rows[0][1], rows[0][0] + 1
 
         def merit(candidate: tuple[int, list[str]]) -> tuple[Any, ...]:
             at, row = candidate
@@ -182,7 +193,9 @@ class Sheet:
         if self.decimal is None and doubtful:
             self.decimal = "," if "," in doubtful else "."
             if self.delimiter == ";":
-                self.warn(f"{doubtful!r} is read as a decimal, but may have a thousands separator: --decimal settles it")
+                self.warn(
+                    f"{doubtful!r} is read as a decimal, but may have a thousands separator: --decimal settles it"
+                )
             elif self.decimal == ",":
                 raise TableError(
                     f"{place}: {doubtful!r} may have a decimal comma or a thousands separator; settle it with "
@@ -212,9 +225,9 @@ class Sheet:
             with contextlib.suppress(ValueError):
                 texts = [row[j] for j in columns]
                 found = [float(text) if text else math.nan for text in texts]
-                if self.sentinels.isdisjoint(found) and "_" not in "".join(texts):
-                    if not any(abs(value) > _LARGEST for value in found):
-                        return found
+                plain = self.sentinels.isdisjoint(found) and "_" not in "".join(texts)
+                if plain and not any(abs(value) > _LARGEST for value in found):
+                    return found
         return [self.value(row, j, line) for j in columns]
 
     def reject(self, error: BadRow) -> None:
@@ -247,6 +260,7 @@ class Sheet:
                 yield None
             elif len(row) < self._least or "".join(row[self.width :]).strip():
                 column = len(row) if len(row) < self._least else None
-                self.reject(BadRow(f"{self.place(line, column)}: the row has {len(row)} cells, and {self._least} are expected; see --skip-bad"))
+                problem = f"the row has {len(row)} cells, and {self._least} are expected"
+                self.reject(BadRow(f"{self.place(line, column)}: {problem}; see --skip-bad"))
             else:
-                yield line, row + [""] * (self.width - len(row))  # type: ignore[operator]
+                yield line, [*row, *[""] * (self.width - len(row))]

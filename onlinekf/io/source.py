@@ -44,6 +44,7 @@ class Source:
     """A path, "-" for standard input, or an open file."""
 
     def __init__(self, source: Any, encoding: str | None, warn: Callable[[str], None]) -> None:
+        self.file: Any
         self._owned = isinstance(source, str | os.PathLike) and source != "-"
         if self._owned:
             self.file, self.name = open(source, "rb", buffering=0), os.fspath(source)  # noqa: SIM115
@@ -141,7 +142,9 @@ class Source:
                 text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
             *whole, rest = (rest + text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")).split("\n")
             if len(whole[0] if whole else rest) > MAX_LINE:
-                raise TableError(f"{self.name}, line {count + 1}: it is longer than the limit of {MAX_LINE:,} characters")
+                raise TableError(
+                    f"{self.name}, line {count + 1}: it is longer than the limit of {MAX_LINE:,} characters"
+                )
             count += len(whole)
             yield from whole
         if rest := rest.rstrip("\x1a"):

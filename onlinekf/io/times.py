@@ -17,8 +17,12 @@ from .sheet import BadRow, Sheet
 MAX_JUMP = 100_000
 _PARTS = {"year": "year yr yyyy yy", "month": "month mon mo mm", "day": "day dd dy da", "hour": "hour hr hh"}
 _PARTS |= {"minute": "minute min mn", "second": "second sec ss"}
-_TIME_NAME = re.compile(r"(?i)(.*[ _.])?(t|ts|time|date|datetime|timestamp|epoch|unix|unixtime|period|year|step)([ _(\[].*)?")
-_SURE_TIME = re.compile(r"(?i)(t|ts|time|date|datetime|timestamp|epoch|period|year|step)([ _]?[(\[]?(s|ms|sec|seconds|h|utc)[)\]]?)?")
+_TIME_NAME = re.compile(
+    r"(?i)(.*[ _.])?(t|ts|time|date|datetime|timestamp|epoch|unix|unixtime|period|year|step)([ _(\[].*)?"
+)
+_SURE_TIME = re.compile(
+    r"(?i)(t|ts|time|date|datetime|timestamp|epoch|period|year|step)([ _]?[(\[]?(s|ms|sec|seconds|h|utc)[)\]]?)?"
+)
 _COUNTER = re.compile(r"(?i)|no\.?|nr|#|id|idx|index|row|unnamed: 0")
 _EPOCH = dt.datetime(1970, 1, 1)
 
@@ -53,8 +57,12 @@ def date_order(sheet: Sheet, column: int, join: Callable[[Any, list[str]], Any] 
     """Whether the day or the month comes first in a column, or None if the rows so far leave it open."""
     if sheet.options.dates:
         return sheet.options.dates
-    rows = [row for row in sheet.sample if row[column]]
-    if all(re.match(r"\d{4}|.*[A-Za-z]{3}.*\d\d.*|\d\d?[-/]\d{4}$|[Qq]", row[column][:11]) for row in rows[:20]):
+    rows = [row for row in sheet.sample if any(map(str.isdigit, row[column]))]
+    if all(
+        re.match(r"\d{4}|.*[A-Za-z]{3}.*\d\d.*|\d\d?[-/]\d{4}$|[Qq]", row[column][:11])
+        for row in rows[:20]
+        if sheet.kind(row[column]) == "date"
+    ):
         return "mdy"
     readings = {order: [cells.date(row[column], order) for row in rows] for order in ("dmy", "mdy")}
     failures = {order: found.count(None) for order, found in readings.items()}
@@ -75,6 +83,12 @@ def date_order(sheet: Sheet, column: int, join: Callable[[Any, list[str]], Any] 
 def doubt(sheet: Sheet, column: int) -> str:
     example = next((row[column] for row in sheet.sample if row[column]), "")
     return f"{example!r} may have the day or the month first: settle it with --dates dmy or --dates mdy"
+
+
+def bad_time(sheet: Sheet, line: int, column: int, text: str) -> BadRow:
+    return BadRow(
+        f"{sheet.place(line, column)}: {text!r:.60} is not a time like the others; see --dates and --skip-bad"
+    )
 
 
 class TimeColumns:
@@ -103,7 +117,9 @@ class TimeColumns:
 
     def _parts(self, columns: list[int]) -> dict[str, int]:
         labels = {self.sheet.labels[j].lower(): j for j in reversed(columns)}
-        found = {part: labels[name] for part, names in _PARTS.items() for name in reversed(names.split()) if name in labels}
+        found = {
+            part: labels[name] for part, names in _PARTS.items() for name in reversed(names.split()) if name in labels
+        }
         wanted = [*_PARTS][3:] if self.sheet.kinds[columns[0]] == "date" else [*_PARTS]
         return {part: found[part] for part in itertools.takewhile(found.__contains__, wanted)}
 
@@ -112,14 +128,21 @@ class TimeColumns:
         clocks = [j for j in free if sheet.kinds[j] == "clock"][:1]
         for j in free:
             if sheet.kinds[j] == "date":
-                whole = any(isinstance(cells.date(row[j], "dmy") or cells.date(row[j], "mdy"), dt.datetime) for row in sheet.sample[:30])
+                whole = any(
+                    isinstance(cells.date(row[j], "dmy") or cells.date(row[j], "mdy"), dt.datetime)
+                    for row in sheet.sample[:30]
+                )
                 return [j] if whole else [j, *(clocks or self._parts([j, *free]).values())]
         if len(parts := self._parts(free) if free else {}) > 1:
             return [*parts.values(), *(clocks if len(parts) == 3 else [])]
         for j in free:
-            if sheet.kinds[j] == "number" and (_TIME_NAME.fullmatch(sheet.labels[j]) or j == free[0] and not sheet.labels[j]):
+            if sheet.kinds[j] == "number" and (
+                _TIME_NAME.fullmatch(sheet.labels[j]) or j == free[0] and not sheet.labels[j]
+            ):
                 steps = [b - a for a, b in itertools.pairwise(self._numbers(j))]
-                ordered = max(sum(s >= 0 for s in steps), sum(s <= 0 for s in steps)) >= 0.9 * len(steps) - (len(steps) > 4)
+                ordered = max(sum(s >= 0 for s in steps), sum(s <= 0 for s in steps)) >= 0.9 * len(steps) - (
+                    len(steps) > 4
+                )
                 sure = _SURE_TIME.fullmatch(sheet.labels[j]) and sheet.labels[j] != "T" and len(free) > 1
                 if sure and (ordered or j == free[0] or self._calendar(j)) or ordered and self._calendar(j):
                     return [j, *clocks]
@@ -138,14 +161,19 @@ class TimeColumns:
             return int(text) if text.isdigit() else cells.number(text, sheet.decimal or ".")
 
         for digits, layout in (8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S"), (6, "%Y%m"):
-            pattern = "".join(["(19|20)\\d\\d(0[1-9]|1[0-2])", "[0-3]\\d", "[0-2]\\d", "[0-5]\\d", "[0-5]\\d"][: digits // 2 - 2])
+            pattern = "".join(
+                ["(19|20)\\d\\d(0[1-9]|1[0-2])", "[0-3]\\d", "[0-2]\\d", "[0-5]\\d", "[0-5]\\d"][: digits // 2 - 2]
+            )
             if all(re.fullmatch(pattern, text) for text in texts) and (digits > 6 or label in ("date", "period")):
                 return lambda text: (time := dt.datetime.strptime(text, layout)).date() if digits < 10 else time  # noqa: B023, F821
         for unit in 1, 10**3, 10**6, 10**9:
             if 3e8 * unit < size < 4.2e9 * unit:
-                return lambda text: _EPOCH.replace(tzinfo=dt.UTC) + dt.timedelta(microseconds=value(text) * 10**6 // unit)  # noqa: B023
+                return lambda text: (
+                    _EPOCH.replace(tzinfo=dt.UTC) + dt.timedelta(microseconds=value(text) * 10**6 // unit)
+                )  # noqa: B023
         if "date" in label and 10_000 < size < 80_000:  # a spreadsheet's day number
-            return lambda text: dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(86_400 * value(text)))
+            zero = (dt.date if all(map(str.isdigit, texts)) else dt.datetime)(1899, 12, 30)
+            return lambda text: zero + dt.timedelta(seconds=round(86_400 * value(text)))
         if label == "year" and all(re.fullmatch(r"[12]\d{3}", text) for text in texts):
             return lambda text: dt.date(int(text), 1, 1)
         return None
@@ -176,7 +204,11 @@ class TimeColumns:
 
             def day(row: list[str]) -> dt.date:
                 number = int(float(row[parts["day"]])) if "day" in parts else 1
-                return dt.date(cells.year(row[parts["year"]].strip().removesuffix(".0")), month(row[parts["month"]].strip()), number)
+                return dt.date(
+                    cells.year(row[parts["year"]].strip().removesuffix(".0")),
+                    month(row[parts["month"]].strip()),
+                    number,
+                )
 
             return lambda row: join(day(row), row)
         if sheet.kinds[first] == "date":
@@ -206,7 +238,7 @@ class TimeColumns:
         time = self.peek(row)
         if time is None and self.columns:
             text = " ".join(row[j] for j in self.columns)
-            raise BadRow(f"{self.sheet.place(line, self.columns[0])}: {text!r:.60} is not a time like the others; see --dates and --skip-bad")
+            raise bad_time(self.sheet, line, self.columns[0], text)
         if self._zone and isinstance(time, dt.datetime) and not time.tzinfo:
             # When the clocks go back, an hour comes twice: take the one that keeps the rows in order.
             both = [time.replace(tzinfo=self._zone, fold=fold) for fold in ((1, 0) if backwards else (0, 1))]

@@ -16,7 +16,7 @@ from ..models.periods import Frequency
 from . import cells
 from .reader import Reader
 from .sheet import BadRow, Options, Sheet
-from .times import MAX_JUMP, as_datetime, date_order, doubt, instant
+from .times import MAX_JUMP, as_datetime, bad_time, date_order, doubt, instant
 
 Tell = Callable[[str, str], None]
 Release = tuple[Any, dict[tuple[int, str], float]]  # its time, and new levels by (period, series); NaN withdraws
@@ -41,7 +41,11 @@ def read_spec(path: str, tell: Tell) -> dict[str, str]:
         rule = next((labels.index(label) for label in ("transformation", "transform") if label in labels), None)
         if name is None or rule is None:
             raise TableError(f"{path} needs the columns SeriesID and Transformation")
-        rows = [row for _, row in filter(None, sheet.rows(False)) if "model" not in labels or row[labels.index("model")] != "0"]
+        rows = [
+            row
+            for _, row in filter(None, sheet.rows(False))
+            if "model" not in labels or row[labels.index("model")] != "0"
+        ]
     return {row[name].strip(): row[rule].strip() for row in rows}
 
 
@@ -67,7 +71,10 @@ def _vintages(files: Sequence[Path], grid: Frequency, options: Options, tell: Te
                 for period in [_period(row.time, grid, reader._sheet.place(line))]
                 for name, value in zip(reader.names, row.values, strict=True)
             }
-        yield released(file) or file.stem, {at: v for at, v in levels.items() if v != known.get(at) and (v == v or at in known)}
+        yield (
+            released(file) or file.stem,
+            {at: v for at, v in levels.items() if v != known.get(at) and (v == v or at in known)},
+        )
         known = {at: value for at, value in (known | levels).items() if value == value}
 
 
@@ -86,7 +93,7 @@ def _long(path: str, grid: Frequency, options: Options, tell: Tell) -> list[Rele
             text = row[j].strip()
             found = cells.date(text, orders[j]) if orders[j] else int(text) if text.isdecimal() else None  # type: ignore[arg-type]
             if found is None:
-                raise BadRow(f"{sheet.place(line, j)}: {text!r:.60} is not a time like the others; see --skip-bad")
+                raise bad_time(sheet, line, j, text)
             return found
 
         for line, row in filter(None, sheet.rows(False)):
@@ -113,8 +120,16 @@ def read_releases(paths: Sequence[str], grid: Frequency, options: Options, tell:
         files = []
         for path in map(Path, paths):
             folder = path / "vintages" if (path / "vintages").is_dir() else path
-            inside = [file for file in folder.iterdir() if file.is_file() and re.search(r"\d", file.name)] if path.is_dir() else []
-            files += [file for file in inside if not file.name.lower().startswith((".", "spec"))] if path.is_dir() else [path]
+            inside = (
+                [file for file in folder.iterdir() if file.is_file() and re.search(r"\d", file.name)]
+                if path.is_dir()
+                else []
+            )
+            files += (
+                [file for file in inside if not file.name.lower().startswith((".", "spec"))]
+                if path.is_dir()
+                else [path]
+            )
         releases = list(_vintages(files, grid, options, tell))
     periods = [period for _, levels in releases for period, _ in levels]
     if not periods:

@@ -11,8 +11,35 @@ from .family import FORGETTING, FROZEN, NOW, Family, Y
 from .givens import factorise, solve, solve_many
 from .jit import entry, inline, kernel
 from .panel import (
-    AHEAD, COEF, COLUMN, COUNT, CURRENT, DECAY, ELAPSED, FILTER, LEVEL, LOADINGS, MEAN, NOISE, PAIRS, PREVIOUS, RHO,
-    ROW, SIGMA, SLOW, SOURCES, SPREAD, WEIGHTS, W, correct, decay, deviations, estimate_of, expect, predict, size_of,
+    AHEAD,
+    COEF,
+    COLUMN,
+    COUNT,
+    CURRENT,
+    DECAY,
+    ELAPSED,
+    FILTER,
+    LEVEL,
+    LOADINGS,
+    MEAN,
+    NOISE,
+    PAIRS,
+    PREVIOUS,
+    RHO,
+    ROW,
+    SIGMA,
+    SLOW,
+    SOURCES,
+    SPREAD,
+    WEIGHTS,
+    W,
+    correct,
+    decay,
+    deviations,
+    estimate_of,
+    expect,
+    predict,
+    size_of,
 )  # fmt: skip
 from .smoother import step_back
 from .stability import shrink
@@ -206,7 +233,13 @@ def iterate(buffer: Array, rows: Array, tape: Array, pairs: Array, marks: Array,
         expect(b)
         total = predict(b, carried)
         loglik += correct(b, carried)
-        marks[t, 0], marks[t, 1], marks[t, 2], marks[t, 3], marks[t, 4] = end, int(b[SOURCES]), total, size_of(b), carried
+        marks[t, 0], marks[t, 1], marks[t, 2], marks[t, 3], marks[t, 4] = (
+            end,
+            int(b[SOURCES]),
+            total,
+            size_of(b),
+            carried,
+        )
         for s in range(-1, total):
             copy(store[end], vec(b, MEAN) if s < 0 else mat(b, W)[s], padded(size_of(b)) + carried)
             end += 1

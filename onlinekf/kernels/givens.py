@@ -111,9 +111,7 @@ def solve_many(U: Mat, pivots: int, targets: int, B: Mat, width: int, row: Vec) 
 
 
 @kernel
-def renew_prior(
-    D: Vec, U: Mat, prior: Vec, j: int, target: float, x: Vec, pivots: int, width: int, floor: Vec
-) -> None:
+def renew_prior(D: Vec, U: Mat, prior: Vec, j: int, target: float, x: Vec, pivots: int, width: int, floor: Vec) -> None:
     """Keep a ridge of about `target` on column j, of which prior[j] is there already.
 
     A prior in the data's own units is not known at the start, and forgetting wears it away, so it is

@@ -72,8 +72,8 @@ def _reflect_wide(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float,
 def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
     """One Householder reflection, in place, over the columns from `first` (a multiple of four) on.
 
-        [ t[j]     t ]      [ norm  t' ]
-        [ W[:, j]  W ]  ->  [ 0     W' ]        t[j] >= 0 before and after; cost 2 rows x columns
+    [ t[j]     t ]      [ norm  t' ]
+    [ W[:, j]  W ]  ->  [ 0     W' ]        t[j] >= 0 before and after; cost 2 rows x columns
     """
     total = column_square(W, rows, j)
     if total < _UNDERFLOW:
@@ -103,8 +103,8 @@ def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
 def absorb(T: Mat, W: Mat, rows: int, columns: int, width: int, lower: int) -> None:
     """Fold W into the upper triangular T, so that T'T gains W'W. W[i, j] is zero for i > j + lower.
 
-        [ T ]      [ T' ]
-        [ W ]  ->  [ 0  ]        in the first `columns` columns
+    [ T ]      [ T' ]
+    [ W ]  ->  [ 0  ]        in the first `columns` columns
     """
     for j in range(columns):
         reflect(T[j], W, min(rows, j + lower + 1), j, j & -4, width)

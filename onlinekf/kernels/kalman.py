@@ -127,8 +127,8 @@ def _predict_mean(b: Vec, m: int, n: int) -> None:
 def predict(b: Vec) -> None:
     """The time update: from MEAN and W to AHEAD and U.
 
-        [ (BQ^½)' ]      [ U ]
-        [ WA'     ]  ->  [ 0 ]        what is left of the smoother's columns stays in MOVED
+    [ (BQ^½)' ]      [ U ]
+    [ WA'     ]  ->  [ 0 ]        what is left of the smoother's columns stays in MOVED
     """
     m, n, top, count, band = length(b, Y), length(b, A), int(b[TOP]), int(b[COUNT]), int(b[BAND])
     M, N = padded(m), padded(n)

@@ -83,7 +83,11 @@ def filter_lanes(n: int, m: int) -> Entry:
                         inverse = 1.0 / variance
                         store(d, 4 * i, kept * inverse)
                     for i in range(n):
-                        store(x, 4 * i, load(x, 4 * i) + where_known(value, error * inverse, splat(0.0)) * load(gain, 4 * i))
+                        store(
+                            x,
+                            4 * i,
+                            load(x, 4 * i) + where_known(value, error * inverse, splat(0.0)) * load(gain, 4 * i),
+                        )
                     term = where_known(value, error * error * inverse + M[2 * n + 2 + m, c], splat(0.0))
                     store(S[squares], k, load(S[squares], k) + term)
                     store(S[product], k, load(S[product], k) * variance * M[2 * n + 1 + m, c])

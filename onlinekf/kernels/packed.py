@@ -160,7 +160,8 @@ class Packed:
         target[..., :scalars] = source[..., :scalars]
         for name, section, axes in self.layout.fields:
             if section == _STATE:
-                self.within(target, name)[(..., *np.ix_(*map(positions, axes)))] = old.within(source, name)
+                places: Any = (..., *np.ix_(*map(positions, axes)))
+                self.within(target, name)[places] = old.within(source, name)
 
     def dump(self, blocks: Array | None = None) -> dict[str, Array]:
         """Everything that is not scratch, by name; or the state fields of a stack of blocks."""

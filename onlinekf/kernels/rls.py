@@ -90,8 +90,8 @@ def _forget(b: Vec, row: Vec, d: int) -> None:
 def _drift(b: Vec, d: int) -> None:
     """V += drift I. With old weights = new weights - step, triangularise and leave the step out.
 
-        [ I / drift   0   0 ]      [ *   *    * ]
-        [ -U          U   z ]  ->  [ 0   U'   z' ]        cost: d^3
+    [ I / drift   0   0 ]      [ *   *    * ]
+    [ -U          U   z ]  ->  [ 0   U'   z' ]        cost: d^3
     """
     information, triangle = vec(b, D), mat(b, U)
     wide_d, wide_u, row, width = vec(b, WIDE_D), mat(b, WIDE_U), vec(b, WIDE_ROW), padded(2 * d + 1)

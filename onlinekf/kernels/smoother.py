@@ -20,7 +20,9 @@ from .views import Array, Mat, Vec, corner, length, mat, tail, vec, view
 
 
 @kernel
-def step_back(mean: Vec, V: Mat, rank: int, g: Vec, G: Mat, sources: int, N: Mat, unseen: int, width: int, work: Mat) -> int:
+def step_back(
+    mean: Vec, V: Mat, rank: int, g: Vec, G: Mat, sources: int, N: Mat, unseen: int, width: int, work: Mat
+) -> int:
     """From the smoothed mean and factor V of s_{t+1} to those of s_t, in place. Returns the new rank."""
     copy(work[0], g, width)
     add_product(work[0], mean, G, sources, width)

@@ -226,7 +226,9 @@ def root(quad: Quad) -> Quad:
 
 
 _native(root, _quad, _quad)(
-    lambda b, q: b.call(cgutils.get_or_insert_function(b.module, ir.FunctionType(_QUAD, [_QUAD]), "llvm.sqrt.v4f64"), [q])
+    lambda b, q: b.call(
+        cgutils.get_or_insert_function(b.module, ir.FunctionType(_QUAD, [_QUAD]), "llvm.sqrt.v4f64"), [q]
+    )
 )
 
 

@@ -101,7 +101,9 @@ def _shocks(b: Vec, tape: Mat, rows: int, out: Vec) -> None:
 
 
 @entry("void(f8[::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[:, ::1], f8[:, ::1])", nogil=True)
-def decompose(buffer: Array, y: Array, inputs: Array, params: Array, shocks: Array, effects: Array, tape: Array) -> None:
+def decompose(
+    buffer: Array, y: Array, inputs: Array, params: Array, shocks: Array, effects: Array, tape: Array
+) -> None:
     """Fill in E[e_t | all rows] and each input's effect. `tape` is (rows, the padded state), and zero."""
     b = view(buffer)
     _rewind(b, view(params))

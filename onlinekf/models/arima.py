@@ -156,7 +156,9 @@ class Structure:
         groups = [[k, k + 2] for k in (0, 1) if counts[k] and counts[k + 2] or counts[k + 2] > 1]
         groups += [[k] for k in range(4, len(counts)) if counts[k]]
         found = [np.zeros(len(self.labels) - self.linear)]
-        for group, (lag, value) in itertools.product(groups, [(0, 0.9), (0, -0.9), (0, 0.5), (0, -0.5), (1, -0.8), (1, 0.8)]):
+        for group, (lag, value) in itertools.product(
+            groups, [(0, 0.9), (0, -0.9), (0, 0.5), (0, -0.5), (1, -0.8), (1, 0.8)]
+        ):
             start = found[0].copy()
             for first, count, _, sign in (self.polys[k] for k in group):
                 if count > lag:

@@ -33,7 +33,7 @@ def stationary_factor(transition: Array, noise: Array) -> Array:
         later = factor @ power
         if (np.abs(later).max(axis=0, initial=0.0) <= 1e-9 * np.abs(factor).max(axis=0, initial=0.0)).all():
             break
-        factor, power = np.linalg.qr(np.vstack([factor, later]), mode="r"), power @ power
+        factor, power = checks.triangle(np.vstack([factor, later])), power @ power
     return checks.triangle(factor)
 
 

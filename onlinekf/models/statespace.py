@@ -184,7 +184,7 @@ class StateSpace:
         _check_dimensions(n * max(len(ar), len(ma) + 1), n)
         transition, noise_input = varma_form(ar, ma, n)
         noise_cov = checks.covariance("noise_cov", noise_cov, None, n)[0]
-        options = {"cov0": "stationary", "obs_cov": 0.0} | options
+        options = {"cov0": "stationary", "obs_cov": 0.0, **options}
         return cls(transition, np.eye(len(transition))[-n:], noise_cov, noise_input=noise_input, **options)
 
     @classmethod
