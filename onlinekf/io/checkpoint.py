@@ -24,8 +24,6 @@ _PREAMBLE = struct.Struct("<8sIQ")
 _DIGEST = 32
 _CLASSES = {"ARIMA", "Bank", "DynamicFactor", "KalmanFilter", "Nowcaster", "RLS", "VARMA"}
 _CLASSES |= {"Imputer", "OneStep", "Surprise", "StateSpace", "Transfer"}
-    ["ARIMA", "Bank", "DynamicFactor", "Imputer", "KalmanFilter", "Nowcaster", "OneStep", "RLS", "StateSpace", "Surprise", "Transfer", "VARMA"]
-)  # noqa: SIM905
 _TEXTS = {"float": float, "bytes": bytes.fromhex, "date": dt.date.fromisoformat, "datetime": dt.datetime.fromisoformat}
 
 

@@ -1,0 +1,50 @@
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from tests.support import shared
+
+from .timing import best, seconds, show
+
+COMMAND = [sys.executable, "-m", "onlinekf"]
+PEAK = """from onlinekf.cli import main
+try: main()
+finally: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])"""
+
+
+def call(*command, **options):
+    return subprocess.run(list(map(str, command)), capture_output=True, check=True, text=True, **options).stdout
+
+
+def main():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (tiny := folder / "tiny.csv").write_text("a,b\n1,2\n3,4\n")
+        start = time.perf_counter()
+        call(*COMMAND, "run", tiny, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")})
+        show("run on two rows, cold cache", f"{seconds(time.perf_counter() - start)}  target 20 s")
+        jobs = [*COMMAND, "--help"], [*COMMAND, "run", tiny], [sys.executable, "-c", "import numba, river.time_series"]
+        helped, warm, imports = best(*(lambda job=job: call(*job) for job in jobs), rounds=5)
+        show("--help", f"{seconds(helped)}  target 0.3 s")
+        show("run on two rows, warm cache, over the imports", f"{seconds(warm)}, {warm / imports:.2f} x  target 1.5")
+        path, out = shared("sensors/beijing_changping.csv"), folder / "out.csv"
+        call(*COMMAND, "run", path, "--out", out)
+        table = pd.read_csv(out, float_precision="round_trip")
+        ours, peer = best(
+            lambda: call(*COMMAND, "run", path, "--out", out), lambda: (pd.read_csv(path), table.to_csv(out)), rounds=3
+        )
+        show(
+            "run on Changping, less start-up, over pandas' read and write",
+            f"{seconds(ours - warm)}, {(ours - warm) / peer:.2f} x  target 2",
+        )
+        header, *lines = path.read_text().splitlines(True)
+        (tenfold := folder / "tenfold.csv").write_text(header + "".join(lines) * 10)
+        start = time.perf_counter()
+        more = int(call(sys.executable, "-c", PEAK, "run", tenfold, "--out", out))
+        longer, less = time.perf_counter() - start, int(call(sys.executable, "-c", PEAK, "run", path, "--out", out))
+        show("ten times the rows", f"{(longer - warm) / (ours - warm):.1f} x the time, {more / less:.2f} x the memory")
