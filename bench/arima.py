@@ -21,8 +21,9 @@ def main():
     def statsmodels():
         return SARIMAX(y, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)).fit(disp=False)
 
-    for theirs in list(nixtla().model_["coef"].values()), statsmodels().params[:2]:
-        close(list(ours().params.values()), theirs, 2e-3)
+    close(list(ours().params.values()), statsmodels().params[:2], 2e-3)
+    theirs = okf.ARIMA((0, 1, 1), (0, 1, 1, 12)).fit(y, start=nixtla().model_["coef"], max_iter=0)
+    assert 0 <= ours().loglik - theirs.loglik < 0.1  # statsforecast's search stops a little short
     race(
         "the airline fit: statsforecast",
         lambda: [ours() for _ in range(5)],

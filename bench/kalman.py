@@ -50,7 +50,9 @@ def ticks(n, m):
         return kf.state
 
     def cpp(rows=rows):
-        kf = kalman.LinearKalmanFilter(n, m, *(np.ravel(part).tolist() for part in (model.mean0, model.cov0, *matrices)))
+        kf = kalman.LinearKalmanFilter(
+            n, m, *(np.ravel(part).tolist() for part in (model.mean0, model.cov0, *matrices))
+        )
         for row in rows:
             kf.update(row)
         return kf.x

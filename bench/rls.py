@@ -12,7 +12,8 @@ def main():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((5000, 10))
     y = X @ rng.standard_normal(10) + rng.standard_normal(5000)
-    rows = [({f"x{j}": v for j, v in enumerate(x)}, target) for x, target in zip(X.tolist(), y.tolist())]
+    names = [f"x{j}" for j in range(10)]
+    rows = [(dict(zip(names, x)), target) for x, target in zip(X.tolist(), y.tolist())]
 
     def stream(model):
         for x, target in rows:

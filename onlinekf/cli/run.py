@@ -108,7 +108,7 @@ class Run:
         ]
         if self.by_name and not known:
             with usage():  # refuse a model that is too large before any output
-                core.clone().learn_one(dict.fromkeys(self.names))
+                core._allocate(tuple(self.names), ())
 
     def _replay(self, values: np.ndarray, keys: list[Any]) -> np.ndarray:
         Y, X = (np.c_[values, np.full(len(values), np.nan)][:, places] for places in self._places)

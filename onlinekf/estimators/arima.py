@@ -201,7 +201,8 @@ class ARIMA(Gated):
         )
         frozen = self.frozen
         with self._all_or_nothing():
-            self._reset()
+            if self._state["rows"] or self._y.policy != "unnamed" or self._x.size:
+                self._reset()
             table, rows, inputs = self._arranged(y, X)
             for name, column in zip(self._x.names, inputs.T, strict=True):
                 if np.isnan(column).all():

@@ -156,8 +156,8 @@ class Bank(Saved):
 
     def _new_keys(self, keys: list[Any]) -> list[Hashable]:
         try:
-            new = [key for key in dict.fromkeys(keys) if key not in self._slots]
-            if any(key is None or key != key for key in new):
+            new = list(dict.fromkeys(itertools.filterfalse(self._slots.__contains__, keys)))
+            if set(map(type, new)) - {int, str} and any(key is None or key != key for key in new):
                 raise TypeError("one is missing")
         except TypeError as error:
             raise InputTypeError(f"every row needs a key that is text, a number or a tuple: {error}") from None
@@ -175,6 +175,8 @@ class Bank(Saved):
         places = [self._free.pop() for _ in range(reused)]
         self._blocks[places] = self._blocks[used:stop] = self._model._state.block
         self._slots.update(zip(new, [*places, *range(used, stop)], strict=True))
+        if len(new) == len(keys) and not reused:
+            return np.arange(used, stop)
         return np.fromiter(map(self._slots.__getitem__, keys), np.int64, len(keys))
 
     def _run(self, keys: Any, Y: Any, X: Any, record: bool) -> tuple[Table, Pass]:
@@ -218,7 +220,7 @@ class Bank(Saved):
         (count, width), model = Y.shape[:2], self._model
         keys = list(range(width)) if keys is None else _key_list(keys)
         new = self._new_keys(keys)
-        if len(set(keys)) != width or len(keys) != width:
+        if len(keys) != width or len(new) != width and len(set(keys)) != width:
             raise InputError(f"the panel needs {width} different keys")
         X = X if X is None else np.asanyarray(X).reshape(count * width, -1)
         _, rows, inputs, bad = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X)

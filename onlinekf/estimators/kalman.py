@@ -21,6 +21,7 @@ from ..models.linear import Linear, product
 from ..models.statespace import StateSpace
 from .base import Setting
 from .forecaster import Forecaster, Gated, Outlook
+from .ports import Port
 from .results import Replay, Smoothed
 from .tables import Names, Table, read_row
 
@@ -104,6 +105,10 @@ class KalmanFilter(Gated):
             state["band"] = min(self._system.observation.shape)
         return state
 
+    def _use(self, state: Packed, y: Port, x: Port) -> None:
+        super()._use(state, y, x)
+        self._take = y.take if not x.size else lambda row: False
+
     def _dump(self) -> dict[str, Any]:
         return super()._dump() | {"basis": self._basis}
 
@@ -167,7 +172,7 @@ class KalmanFilter(Gated):
         row, and `observation` and `obs_cov` for this row, which may then have any size.
         """
         if dt is None and not overrides:
-            if x is not None or self._x.size or not self._y.take(y) or self._tick(self._buffer):
+            if x is not None or not self._take(y) or self._tick(self._buffer):
                 Forecaster.learn_one(self, y, x)
             return
         sight = {name: overrides.pop(name) for name in _SIGHT & overrides.keys()}

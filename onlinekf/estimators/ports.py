@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 import struct
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,63 +14,74 @@ from ..kernels.views import Array
 from .tables import Names, Table, in_order
 
 KINDS = {"none": type(None), "float": float, "dict": dict, "list": list, "array": np.ndarray}
-_DOUBLE = np.dtype(float)
+_SCALARS = {float, int, np.float64}
+_MISFITS = KeyError, struct.error, OverflowError, ValueError, TypeError, NotImplementedError
+
+
+def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
+    """A function that writes a row of this kind into the buffer, or returns False if it needs the careful route.
+
+    It is most of the cost of a small step, so each kind has its own, with nothing to look up.
+    """
+    size, cells, known, nan = len(names), target.data, frozenset(names), math.nan
+    put = functools.partial(struct.Struct(f"{size}d").pack_into, cells, 0)
+    get: Any = operator.itemgetter(*names) if size > 1 else lambda row: [row[name] for name in names]
+
+    def with_gaps(row: Any) -> bool:
+        try:
+            if row is None or type(row) is kind is dict and known.issuperset(row):
+                put(*[nan if value is None else value for value in map((row or {}).get, names)])
+                return True
+        except _MISFITS:
+            pass
+        return False
+
+    def from_dict(row: Any) -> bool:
+        try:
+            if type(row) is dict and len(row) == size:
+                put(*get(row))
+                return True
+        except _MISFITS:
+            pass
+        return with_gaps(row)
+
+    def from_array(row: Any) -> bool:
+        try:
+            if type(row) is kind:
+                cells[:] = row  # it checks the type and the shape
+                return True
+        except _MISFITS:
+            pass
+        return with_gaps(row)
+
+    def from_plain(row: Any) -> bool:
+        try:
+            if kind is float and type(row) in _SCALARS:
+                put(row)
+                return True
+            if kind is list and type(row) is list:
+                put(*row)
+                return True
+        except _MISFITS:
+            pass
+        return with_gaps(row)
+
+    return from_dict if kind is dict else from_array if kind is np.ndarray else from_plain
 
 
 class Port:
     """The names of a row's slots, the kind of row last given, and a fast way in for the next like it.
 
     `policy` says what an unknown name meets: "grow" gives it a slot, "fixed" refuses it, "unnamed" is fixed
-    but still takes its names from the first frame, and "ignore" passes over everything.
+    but still takes its names from the first frame, and "ignore" passes over everything. `take` is a `_taker`.
     """
 
-    __slots__ = ("role", "policy", "names", "kind", "slots", "size", "target", "_get", "_put", "_shape")
+    __slots__ = ("role", "policy", "names", "kind", "slots", "size", "target", "take")
 
     def __init__(self, role: str, policy: str, names: Names, kind: type, target: Array) -> None:
         self.role, self.policy, self.names, self.kind, self.target = role, policy, names, kind, target
-        self.slots = {name: slot for slot, name in enumerate(names)}
-        self.size, self._shape = len(names), (len(names),)
-        self._get: Any = operator.itemgetter(*names) if len(names) > 1 else lambda row: [row[n] for n in names]
-        self._put = functools.partial(struct.Struct(f"{len(names)}d").pack_into, target.data, 0)
-
-    def take(self, row: Any) -> bool:
-        """Write a row of the usual kind into the buffer. False means that it needs the careful route."""
-        kind = type(row)
-        try:
-            if kind is dict:
-                if self.kind is not dict:
-                    return False
-                if len(row) == self.size:
-                    try:
-                        self._put(*self._get(row))
-                        return True
-                    except struct.error:
-                        pass
-                elif not row.keys() <= self.slots.keys():
-                    return False
-                else:
-                    self._put(*[math.nan if (v := row.get(name)) is None else v for name in self.names])
-                    return True
-                self._put(*[math.nan if value is None else value for value in self._get(row)])
-                return True
-            if kind is np.ndarray:
-                if kind is not self.kind or row.dtype is not _DOUBLE or row.shape != self._shape:
-                    return False
-                self.target[...] = row
-                return True
-            if row is None:
-                if self.size:
-                    self.target.fill(math.nan)
-                return True
-            if self.kind is float and (kind is float or kind is np.float64 or kind is int):
-                self._put(row)
-                return True
-            if kind is list and self.kind is list:
-                self._put(*row)
-                return True
-        except (KeyError, struct.error, OverflowError):
-            pass
-        return False
+        self.slots, self.size = {name: slot for slot, name in enumerate(names)}, len(names)
+        self.take = _taker(names, kind, target)
 
     def give(self, values: Array, kind: type | None = None) -> Any:
         """A row in the kind that was last given."""

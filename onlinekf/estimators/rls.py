@@ -82,7 +82,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
 
     def _use(self, state: Packed, y: Any, x: Any) -> None:
         super()._use(state, y, x)
-        self._target, self._weight = state["y"].data, state["x"].data
+        self._target, self._weight, self._take = state["y"].data, state["x"].data, x.take
 
     def _states(self) -> list[Packed]:
         for model in self._targets.values():
@@ -99,8 +99,9 @@ class RLS(Compiled, base.MiniBatchRegressor):
     def learn_one(self, x: Any, y: Any, w: float = 1.0) -> None:
         """Learn from features `x` and a target `y`, or a dict of targets, with sample weight `w`."""
         try:
-            self._target[0], self._weight[0] = y, w
-            if w >= 0.0 and not self._targets and self._x.take(x) and not self._tick(self._buffer):
+            self._target[0] = y
+            self._weight[0] = w
+            if w >= 0.0 and not self._targets and self._take(x) and not self._tick(self._buffer):
                 return
         except (TypeError, ValueError, OverflowError):
             pass
@@ -138,13 +139,12 @@ class RLS(Compiled, base.MiniBatchRegressor):
 
     def predict_one(self, x: Any) -> Any:
         """The prediction at features `x`: a number, or one for each target."""
-        self._weight[0] = 1.0
-        if not self._targets and self._x.take(x) and (value := self._peek(self._buffer)) == value:
+        if not self._targets and self._take(x) and (value := self._peek(self._buffer)) == value:
             return value
         if self._targets:
             values = {name: model.predict_one(x) for name, model in self._targets.items()}
             return np.array([*values.values()]) if self._y.kind is np.ndarray else values
-        self._x.target[:] = self._known_inputs(self._read_inputs(x))[0]
+        self._weight[0], self._x.target[:] = 1.0, self._known_inputs(self._read_inputs(x))[0]
         return self._peek(self._buffer)
 
     def predict_dist_one(self, x: Any) -> Any:

@@ -23,7 +23,7 @@ def maximise(terms: Callable[[Array], Array], start: Array, max_iter: int) -> Ar
     """Maximise the sum of `terms` by BFGS, from the curvature that the rows' scores suggest (BHHH).
 
     Parameters must be of order one. `terms` raises ValueError where they are not admissible. Differences
-    are one-sided until the end is near.
+    are one-sided until a search along them fails.
     """
 
     def value(x: Array) -> Array:
@@ -48,8 +48,9 @@ def maximise(terms: Callable[[Array], Array], start: Array, max_iter: int) -> Ar
         step = np.linalg.lstsq(curvature, gradient, rcond=1e-13)[0]
         promise = gradient @ step / 2
         step /= max(1.0, np.abs(step).max() / 0.9)  # a step of -1 would make a variance exactly zero
-        improved = False
-        for _ in range(30 if promise > _GAIN else 0):
+        if not promise > _GAIN:
+            return x
+        for _ in range(30):
             there = value(x + step)
             if improved := bool((there - here).sum() > 1e-4 * (gradient @ step)):
                 break

@@ -55,7 +55,7 @@ TERMS = LAYOUT.state("terms", "channel")
 SUMS = LAYOUT.state("sums", "sum", "pair")  # for each series: 2 (r + 1) rows, then r + 1 for after gaps
 FACTOR_SUMS = LAYOUT.state("factor_sums", "window", "window")
 MOMENTS = LAYOUT.scratch("moments", "column", "column")
-PIVOTS = LAYOUT.scratch("pivots", "column")
+PIVOTS = LAYOUT.scratch("pivots", "source")
 POWERS = LAYOUT.scratch("powers", "twice", "lagged")
 
 _LIMIT = 0.999  # of every autoregressive root
@@ -73,7 +73,8 @@ def _gather(b: Vec, mean: Vec, w: Mat, rows: int, size: int) -> None:
         clear(moments[j], padded(size))
         add(moments[j], mean[j], mean, padded(size))
         for s in range(rows):
-            add(moments[j], w[s, j], w[s], padded(size))
+            vec(b, PIVOTS)[s] = w[s, j]
+        add_product(moments[j], vec(b, PIVOTS), w, rows, padded(size))
     mean[0] = 0.0
     if size >= first + window:
         b[PERIODS] += 1.0

@@ -10,9 +10,14 @@ import math
 
 import numpy as np
 
+from . import kalman
+from .dense import add_product, clear, copy, padded
+from .family import LOGLIK, ROWS, Y
+from .givens import include
 from .householder import LOG_2PI
-from .jit import Entry
-from .views import UNROLLED, Array, load, registers, root, splat, store, view, where_known
+from .jit import Entry, entry
+from .packed import STATE_START
+from .views import UNROLLED, Array, length, load, mat, registers, root, splat, store, tail, vec, view, where_known
 
 MOST_STATES = MOST_CHANNELS = 4
 _TINY = 1e-300
@@ -111,9 +116,9 @@ def filter_lanes(n: int, m: int) -> Entry:
                 for j in range(n):
                     total = splat(0.0)
                     for i in range(n + j + 1):
-                        entry = load(w, 4 * (n * i + j))
-                        store(gain, 4 * i, entry * load(d, 4 * i) if i < n else entry)
-                        total = total + entry * load(gain, 4 * i)
+                        cell = load(w, 4 * (n * i + j))
+                        store(gain, 4 * i, cell * load(d, 4 * i) if i < n else cell)
+                        total = total + cell * load(gain, 4 * i)
                     store(S[weights + j], k, total)
                     inverse = 1.0 / (total + _TINY)
                     for c in range(j + 1, n):
@@ -132,6 +137,44 @@ def filter_lanes(n: int, m: int) -> Entry:
     lanes.__name__ = lanes.__qualname__ = f"lanes_{UNROLLED}_{n}_{m}"
     table = "f8[:, ::1]"
     return Entry(lanes, f"void({table}, {table}, {table}, i8[::1], i8, i8, {table}, {table}, {table}, {table})", True)
+
+
+@entry("void(f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])", nogil=True)
+def unpack(buffer: Array, blocks: Array, slots: Array, start: Array, work: Array) -> None:
+    """Each key's prediction of the next row, as a column of `start`. `work` is (7, 4) zeros."""
+    b, S, U = view(buffer), view(start), view(work)
+    n, M, block = length(b, kalman.A), padded(length(b, Y)), tail(b, STATE_START)
+    for k in range(len(slots)):
+        copy(block, view(blocks)[slots[k]], blocks.shape[1])
+        clear(U[4], 4)
+        for i in range(n):
+            copy(U[5], mat(b, kalman.U)[i], 4)
+            include(U[4], U, U[5], 1.0, n, 4, U[6])
+        for i in range(n):
+            S[i, k], S[n + i, k] = vec(b, kalman.AHEAD)[M + i], U[4, i]
+            for j in range(n):
+                S[n * (2 + i) + j, k] = U[i, j] if U[4, i] > 0.0 else 0.0
+        S[n * (n + 2), k], S[n * (n + 2) + 1, k], S[n * (n + 2) + 2, k] = 0.0, 1.0, 0.0
+
+
+@entry("void(f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], i8[::1])", nogil=True)
+def repack(buffer: Array, blocks: Array, slots: Array, state: Array, counts: Array) -> None:
+    """The inverse, for each key that the lanes took through some rows."""
+    b, S = view(buffer), view(state)
+    n, M, block, ahead = length(b, kalman.A), padded(length(b, Y)), tail(b, STATE_START), vec(b, kalman.AHEAD)
+    for k in range(len(slots)):
+        if counts[k] > 0:
+            copy(block, view(blocks)[slots[k]], blocks.shape[1])
+            for i in range(n):
+                ahead[M + i], deviation = S[i, k], math.sqrt(S[n + i, k])
+                for j in range(i, n):
+                    mat(b, kalman.U)[i, j] = deviation * S[n * (2 + i) + j, k] if j > i else deviation
+            copy(ahead, vec(b, kalman.OBS_OFFSET), M)
+            add_product(ahead, tail(ahead, M), mat(b, kalman.C), n, M)
+            b[LOGLIK] -= 0.5 * (S[n * (n + 2), k] + math.log(S[n * (n + 2) + 1, k]) + S[n * (n + 2) + 2, k])
+            b[ROWS] += float(counts[k])
+            b[kalman.STEADY] = 0.0
+            copy(view(blocks)[slots[k]], block, blocks.shape[1])
 
 
 def constants(variances: Array) -> list[Array]:

@@ -9,6 +9,7 @@ one row to the next and is never saved.
 """
 
 import copy
+import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -80,8 +81,26 @@ class Layout:
 
 def _aligned(size: int) -> Array:
     raw = np.zeros(size + 8)
-    skip = -raw.ctypes.data % 64 // 8
+    skip = -raw.__array_interface__["data"][0] % 64 // 8
     return raw[skip : skip + size]
+
+
+@functools.lru_cache(256)
+def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[str, Any], Array, int, int]:
+    """Each field's (offset, stride, shape), the kernels' table of those, the end of the state, and of all."""
+    places, table, sizes = {}, [(0, 0, 0, 0)] * _FIELDS, dict(axes)
+    end = (STATE_START + len(layout.scalars) + 3) & -4
+    for section in _STATE, _CONSTANT, _SCRATCH:
+        for number, field in enumerate(layout.fields):
+            if field.section == section:
+                shape = tuple([sizes[axis] for axis in field.axes])
+                stride = (shape[-1] + 3) & -4
+                places[field.name], table[number] = (end, stride, shape), (end, stride, shape[0], 0)
+                end += stride * math.prod(shape[:-1])
+        if section == _STATE:
+            state_stop = end
+    check_size(end)
+    return places, np.array(table, np.int32).ravel().view(float), state_stop, end
 
 
 class Packed:
@@ -90,22 +109,9 @@ class Packed:
     def __init__(self, layout: Layout, axes: Axes) -> None:
         self.layout, self.axes = layout, axes
         self.sizes = {name: axis if isinstance(axis, int) else len(axis) for name, axis in axes.items()}
-        self._places: dict[str, tuple[int, int, tuple[int, ...]]] = {}
-        table = [(0, 0, 0, 0)] * _FIELDS
-        end = (STATE_START + len(layout.scalars) + 3) & -4
-        for section in _STATE, _CONSTANT, _SCRATCH:
-            for number, field in enumerate(layout.fields):
-                if field.section == section:
-                    shape = tuple([self.sizes[axis] for axis in field.axes])
-                    stride = (shape[-1] + 3) & -4
-                    self._places[field.name] = end, stride, shape
-                    table[number] = end, stride, shape[0], 0
-                    end += stride * math.prod(shape[:-1])
-            if section == _STATE:
-                self.state_stop = end
-        check_size(end)
+        self._places, table, self.state_stop, end = _arrange(layout, tuple(self.sizes.items()))
         self.buffer = _aligned(end)
-        self.buffer[:STATE_START].view(np.int32)[:] = np.array(table, np.int32).ravel()
+        self.buffer[:STATE_START] = table
 
     def within(self, block: Array, name: str) -> Array:
         """A view of a field in `block`, whose last axis is a buffer from STATE_START on."""

@@ -34,6 +34,7 @@ SIGMA = FILTER.state("sigma", "channel")
 COEF = FILTER.state("coef", "lagged", "factor")
 NOISE = FILTER.state("noise", "factor", "factor")
 SLOW = FILTER.derived("slow", "channel", "four")  # a slow series' first column, and how many it has; else 0
+SLOW_SERIES = FILTER.derived("slow_series", "slow")
 WEIGHTS = FILTER.derived("weights", "hidden")  # by column; its length is the first column of f
 PAIRS = FILTER.scratch("pairs", "channel", "four")  # of this row and the last value before it:
 CURRENT, PREVIOUS, ELAPSED, COLUMN = range(4)
@@ -78,12 +79,12 @@ def _newest(b: Vec, out: Vec, v: Vec) -> None:
         for j in range(length(b, COEF)):
             total += v[first + j] * coef[j, k]
         out[first + k] = total
-    for i in range(length(b, Y) if first > 4 else 0):
+    for k in range(length(b, SLOW_SERIES)):
+        i = int(vec(b, SLOW_SERIES)[k])
         column = int(mat(b, SLOW)[i, 0])
-        if column:
-            out[column] = _load(b, i, out, first) + vec(b, RHO)[i] * (v[column] - _load(b, i, v, first))
-            for lag in range(1, int(mat(b, SLOW)[i, 1])):
-                out[column + lag] = v[column + lag - 1]
+        out[column] = _load(b, i, out, first) + vec(b, RHO)[i] * (v[column] - _load(b, i, v, first))
+        for lag in range(1, int(mat(b, SLOW)[i, 1])):
+            out[column + lag] = v[column + lag - 1]
 
 
 @inline

@@ -56,10 +56,14 @@ def expect(b: Vec) -> None:
 
 
 @inline
+def _scaled(b: Vec, spread: float) -> float:
+    return math.sqrt(spread * b[RSS] / b[DOF]) if b[DOF] > 0.0 and spread < math.inf else math.inf
+
+
+@kernel
 def _deviation(b: Vec) -> float:
     d = length(b, X)
-    spread = 1.0 + leverage(vec(b, D), mat(b, U), _regressors(b), d, padded(d), vec(b, FLOOR))
-    return math.sqrt(spread * b[RSS] / b[DOF]) if b[DOF] > 0.0 and spread < math.inf else math.inf
+    return _scaled(b, 1.0 + leverage(vec(b, D), mat(b, U), _regressors(b), d, padded(d), vec(b, FLOOR)))
 
 
 @entry("f8(f8[::1])")
@@ -117,13 +121,11 @@ def _drift(b: Vec, d: int) -> None:
 def step(b: Vec) -> float:
     d, y, weight = length(b, X), vec(b, Y)[0], vec(b, X)[0]
     expect(b)
-    predicted, std = vec(b, PREDICTED)[0], _deviation(b)
-    vec(b, STD)[0] = std
+    plain = weight == 1.0 and b[FORGETTING] == 1.0 and not math.isnan(y)  # then the update itself yields f
+    predicted, std = vec(b, PREDICTED)[0], 0.0 if plain else _deviation(b)
     vec(b, NOW)[0] = predicted if math.isnan(y) else y
     loglik = 0.0
     if not math.isnan(y) and weight > 0.0:
-        if 0.0 < std < math.inf:
-            loglik = -0.5 * (LOG_2PI + ((y - predicted) / std) ** 2) - math.log(std)
         row, information, floor = _regressors(b), vec(b, D), vec(b, FLOOR)
         if b[FORGETTING] < 1.0:
             _forget(b, row, d)
@@ -131,6 +133,10 @@ def step(b: Vec) -> float:
             floor[j] += ROUNDING * weight * row[j] * row[j]
         row[d] = y
         left = include(information, mat(b, U), row, weight, d, padded(d + 1), floor)
+        if plain:
+            std = _scaled(b, 1.0 / left)
+        if 0.0 < std < math.inf:
+            loglik = -0.5 * (LOG_2PI + ((y - predicted) / std) ** 2) - math.log(std)
         b[RSS] += left * row[d] * row[d]  # e^2 / f
         b[LEARNT] += 1.0
         rank = 0.0
@@ -140,6 +146,7 @@ def step(b: Vec) -> float:
         b[DOF] += 1.0 - (spent - b[SPENT])
         b[SPENT] = spent
         solve(mat(b, U), d, vec(b, WEIGHTS))
+    vec(b, STD)[0] = std
     if b[DRIFT] > 0.0:
         _drift(b, d)
     return loglik

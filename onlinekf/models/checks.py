@@ -1,10 +1,12 @@
 """Checks of arguments, and factors of covariances. Every message names the argument."""
 
+import functools
 import math
 import numbers
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
 from ..kernels.views import Array
 
@@ -75,12 +77,19 @@ def vector(name: str, value: Any, size: int) -> Array:
     return np.zeros(size) + array.ravel()
 
 
+@functools.lru_cache(16)
+def _upper_ones(rows: int, columns: int) -> Array:
+    return ~np.tri(rows, columns, -1, bool)
+
+
 def triangle(rows: Array) -> Array:
     """The square upper triangular U, its diagonal not negative, with U'U = rows' rows."""
     size = rows.shape[1]
     upper = np.zeros((size, size))
-    upper[: len(rows)] = np.linalg.qr(rows, mode="r") if np.tril(rows, -1).any() else rows[:size]
-    return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
+    if rows.size:
+        found = dgeqrf(rows)[0][:size]
+        upper[: len(found)] = found * _upper_ones(*found.shape) * np.where(found.diagonal() < 0, -1.0, 1.0)[:, None]
+    return upper + 0.0
 
 
 def root(name: str, cov: Array) -> Array:

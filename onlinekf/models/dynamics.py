@@ -30,11 +30,12 @@ def stationary_factor(transition: Array, noise: Array) -> Array:
         raise ValueError("cov0='stationary' needs a stable transition, and this one has a root of modulus 1 or more")
     factor, power = noise, transition.T
     for _ in range(64):
-        later = factor @ power
-        if (np.abs(later).max(axis=0, initial=0.0) <= 1e-9 * np.abs(factor).max(axis=0, initial=0.0)).all():
+        for _ in range(3):  # three doublings for each triangularisation
+            factor, power = np.concatenate([factor, factor @ power]), power @ power
+        factor = checks.triangle(factor)
+        if (np.abs(factor @ power).max(axis=0) <= 1e-9 * np.abs(factor).max(axis=0)).all():
             break
-        factor, power = checks.triangle(np.vstack([factor, later])), power @ power
-    return checks.triangle(factor)
+    return factor
 
 
 def _then(first: Linear, second: Linear) -> Linear:

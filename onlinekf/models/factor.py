@@ -44,10 +44,11 @@ class Panel:
         axes = {"channel": n, "input": 0, "four": 4, "factor": r, "lagged": r * p, "twice": 2 * r * p}
         axes |= {"period": p + 1 + OLD_PERIODS, "hidden": self.first, "column": columns, "window": r * (p + 1)}
         axes |= {"source": columns + r + len(self.weights), "carried": padded(columns) * (1 + smoothing)}
-        state = Packed(factor.LAYOUT, axes | {"sum": 3 * (r + 1) * n, "pair": 2 * (r + 1)})
-        for i, name in enumerate(names):
-            if name in self.weights:
-                state["slow"][i, :2] = self.columns[name], len(self.weights[name])
+        slow = [i for i, name in enumerate(names) if name in self.weights]
+        state = Packed(factor.LAYOUT, axes | {"sum": 3 * (r + 1) * n, "pair": 2 * (r + 1), "slow": len(slow)})
+        state["slow_series"] = slow
+        for i in slow:
+            state["slow"][i, :2] = self.columns[names[i]], len(self.weights[names[i]])
         state["weights"][SPARE:] = np.concatenate([[], *self.weights.values()])
         state["kept"], state["ages"][: p + 1], state["noise"] = p + 1, np.arange(p + 1), np.eye(r)
         return state
