@@ -205,3 +205,17 @@ def test_a_failed_fit_loses_nothing():
     with pytest.raises(ValueError, match="'c' is too short"):
         model.fit({"c": [1.0, 2.0]})
     assert model.predict_one() == before
+
+
+@pytest.mark.parametrize(("p", "q"), [(2, 0), (1, 2), (0, 1)])
+def test_the_fits_gradient_is_the_likelihoods(p, q):
+    from onlinekf.fitting.varma import Varma
+
+    rng = np.random.default_rng(0)
+    Y, X = simulate(60), rng.standard_normal((60, 1))
+    Y[:30] = blank(Y[:30], 0.4)
+    model = Varma(0.2 * rng.standard_normal((2 + 2 * (p + q), 2)), np.array([[1.0, 0.3], [0, 2]]), p, 1)
+    for name, gradient in zip(("coef", "noise"), model.gradient(Y, X)):
+        step = 1e-6 * rng.standard_normal(gradient.shape)
+        up, down = (model._replace(**{name: getattr(model, name) + s}).logliks(Y, X).sum() for s in (step, -step))
+        assert (up - down) / 2 == pytest.approx(np.sum(gradient * step), rel=1e-6)

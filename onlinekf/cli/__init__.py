@@ -1,6 +1,8 @@
 """The command line. Commands import their work when they run, so that `--help` is quick."""
 
+import atexit
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -18,6 +20,9 @@ def _fail(code: int, message: object) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and end with one of the exit codes in its help."""
+    if arguments is None:  # collecting while numba and river load, and at exit, would take a fifth of the start-up
+        gc.set_threshold(500_000)
+        atexit.register(gc.freeze)
     logger = logging.getLogger("onlinekf.compile")
     if not logger.handlers:
         logger.addHandler(_Once())

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 
 from ..errors import InputError
 from ..fitting import passes
-from ..fitting.likelihood import Varma, fit_varma
+from ..fitting.varma import Varma, fit_varma
 from ..kernels import cipra, varma
 from ..kernels.dense import padded
 from ..kernels.packed import Packed, check_size

@@ -4,7 +4,7 @@ import importlib
 
 from ..kernels import jit, lanes
 
-_KERNELS = "arima cipra factor kalman rls smoother varma whitening"
+_KERNELS = "arima cipra factor gradient kalman rls smoother varma whitening"
 
 
 def warm_up() -> None:

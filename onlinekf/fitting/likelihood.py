@@ -1,17 +1,15 @@
-"""Maximum likelihood for state-space models: the noise covariances, or a whole VARMA."""
+"""Maximum likelihood by BFGS, and its use for a state-space model's noise covariances."""
 
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import ConvergenceWarning
 from ..kernels.views import Array
 from ..models import checks
-from ..models.dynamics import spectral_radius, stationary_factor, varma_form
-from ..models.linear import Linear
+from ..models.dynamics import stationary_factor
 from ..models.statespace import StateSpace
 from .passes import logliks
 
@@ -19,11 +17,13 @@ _GAIN = 1e-8  # converged when a Newton step would add less than this to the log
 _SIZES = [1.0, 0.1, *10.0 ** np.arange(0.5, 12.1, 0.5)]
 
 
-def maximise(terms: Callable[[Array], Array], start: Array, max_iter: int) -> Array:
+def maximise(
+    terms: Callable[[Array], Array], start: Array, max_iter: int, exact: Callable[[Array], Array] | None = None
+) -> Array:
     """Maximise the sum of `terms` by BFGS, from the curvature that the rows' scores suggest (BHHH).
 
-    Parameters must be of order one. `terms` raises ValueError where they are not admissible. Differences
-    are one-sided until a search along them fails.
+    Parameters must be of order one. `terms` raises ValueError where they are not admissible. Without an
+    `exact` gradient, differences are one-sided until a search along them fails.
     """
 
     def value(x: Array) -> Array:
@@ -56,13 +56,13 @@ def maximise(terms: Callable[[Array], Array], start: Array, max_iter: int) -> Ar
                 break
             step /= 2
         if not improved:
-            if central:
+            if central or exact:
                 return x
             central = True
             gradient = scores(x, here, central).sum(axis=1)
             continue
         x, here = x + step, there
-        fresh = scores(x, here, central).sum(axis=1)
+        fresh = exact(x) if exact else scores(x, here, central).sum(axis=1)
         change, bent, gradient = gradient - fresh, curvature @ step, fresh
         if (slope := change @ step) < 0.2 * (expected := step @ bent):  # Powell's damping keeps it positive
             share = 0.8 * expected / (expected - slope)
@@ -122,60 +122,3 @@ def fit_noise(model: StateSpace, rows: Array, inputs: Array, max_iter: int) -> S
 def _refine(terms: Callable[..., Array], Q: _Factor, R: _Factor, max_iter: int) -> tuple[Array, Array]:
     x = maximise(lambda x: terms(Q.at(x[: Q.size]), R.at(x[Q.size :])), np.zeros(Q.size + R.size), max_iter)
     return checks.triangle(Q.at(x[: Q.size])), checks.triangle(R.at(x[Q.size :]))
-
-
-class Varma(NamedTuple):
-    """y_t = (1, inputs, y lags, residual lags) coef + e_t, where var e = noise' noise."""
-
-    coef: Array
-    noise: Array
-    p: int
-    inputs: int
-
-    def system(self) -> Linear:
-        """The paper's state-space form. The control is the next row's inputs; the start is left at zero."""
-        n = len(self.noise)
-        lags = self.coef[1 + self.inputs :].reshape(-1, n, n).transpose(0, 2, 1)
-        transition, noise_input = varma_form(lags[: self.p], lags[self.p :], n)
-        size = len(transition)
-        pick, none = np.eye(n, size, k=size - n), np.zeros((0, size))
-        return Linear(
-            transition, pick, self.noise @ noise_input.T, np.zeros((0, n)),
-            pick.T @ self.coef[1 : 1 + self.inputs].T, pick.T @ self.coef[0], np.zeros(n), np.zeros(size), none, none,
-        )  # fmt: skip
-
-    def ma_radius(self) -> float:
-        n = len(self.noise)
-        ma = self.coef[1 + self.inputs + self.p * n :].reshape(-1, n, n).transpose(0, 2, 1)
-        return spectral_radius(varma_form(-ma, ma[:0], n)[0]) if len(ma) else 0.0
-
-    def logliks(self, rows: Array, inputs: Array) -> Array:
-        """The exact likelihood's terms, from the stationary start under the first row's inputs."""
-        system = self.system()
-        if self.ma_radius() >= 1.0:
-            raise ValueError("the MA part is not invertible")
-        factor = stationary_factor(system.transition, system.state_noise)
-        push = system.state_offset + system.control @ inputs[0]
-        mean = np.linalg.solve(np.eye(len(push)) - system.transition, push)
-        return logliks(dataclasses.replace(system, mean=mean, factor=factor), rows, np.roll(inputs, -1, axis=0))
-
-
-def fit_varma(start: Varma, intercept: bool, rows: Array, inputs: Array, max_iter: int) -> Varma:
-    """Exact maximum likelihood. Rows and inputs are centred if there is an `intercept`."""
-    n, k = len(start.noise), start.inputs
-    coef, lags = start.coef.copy(), np.repeat(np.arange(1, start.p + 1), n)[:, None]
-    if (radius := spectral_radius(start.system().transition)) > 0.999:
-        coef[1 + k :][: len(lags)] *= (0.99 / radius) ** lags
-    deviation = np.linalg.norm(start.noise, axis=0)
-    spread = np.r_[1.0, np.sqrt(np.mean(inputs**2, axis=0)), np.tile(deviation, (len(coef) - 1 - k) // n)]
-    units = (deviation / np.where(spread > 0, spread, 1.0)[:, None])[not intercept :]
-    upper = np.triu_indices(n)
-
-    def at(x: Array) -> Varma:
-        trial, noise = coef.copy(), start.noise.copy()
-        trial[not intercept :] += units * x[: units.size].reshape(units.shape)
-        noise[upper] += deviation[upper[1]] * x[units.size :]
-        return start._replace(coef=trial, noise=checks.triangle(noise))
-
-    zero = np.zeros(units.size + len(upper[0]))
-    return at(maximise(lambda x: at(x).logliks(rows, inputs), zero, max_iter))

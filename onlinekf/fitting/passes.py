@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import kalman, smoother
+from ..kernels import gradient, kalman, smoother
 from ..kernels.dense import padded
 from ..kernels.family import Family
 from ..kernels.packed import Packed, check_size
@@ -37,6 +37,17 @@ def run(family: Family, state: Packed, rows: Array, inputs: Array, record: bool 
 def logliks(system: Linear, rows: Array, inputs: Array) -> Array:
     """Each row's term of the exact log-likelihood."""
     return run(kalman.FAMILY, system.pack(), rows, inputs).logliks
+
+
+def score(system: Linear, rows: Array, inputs: Array) -> tuple[Array, Array, Array, Array]:
+    """The log-likelihood's gradient by each row's predicted state, by BQB', by A, and by the start's covariance."""
+    (m, n), count = system.observation.shape, len(rows)
+    width, design = padded(n), np.pad(system.observation, [(0, 0), (0, padded(n) - n)])
+    check_size(count * (2 * m + n + 2) * (padded(m) + width) / 4, "the table to fit, at a quarter of its length,")
+    tape = np.zeros((count * (2 * m + n + 2), padded(m) + width))
+    pulls, sums, work = np.zeros((count, width)), np.zeros((3 * n, width)), np.zeros((3 * n + 1, width))
+    gradient.score(system.pack().buffer, rows, inputs, design, tape, pulls, sums, work)
+    return pulls[:, :n], sums[:n, :n] / 2, sums[n : 2 * n, :n].T, sums[2 * n :, :n] / 2
 
 
 class Smoothing(NamedTuple):

@@ -97,5 +97,12 @@ class _Lanes:
 
 def run_lanes(state: Packed, blocks: Array, slots: Array, panel: Array, out: Pass, threads: int) -> None:
     """Learn a panel (rows, keys, channels) of a small Kalman model. The rows' log-likelihoods are not recorded."""
+
+    def touch(first: int, stop: int) -> None:  # or the threads would wait for each other at every new page
+        for table in out[:3]:
+            table[first:stop].ravel()[::512] = 0.0
+
+    if threads > 1:
+        _spread(touch, [len(out.std) * i // threads for i in range(threads + 1)])
     cuts = [len(slots) * i // threads // 4 * 4 for i in range(threads)]
     _spread(_Lanes(state, blocks, slots, panel, out), [*cuts, len(slots)])
