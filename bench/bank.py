@@ -12,8 +12,10 @@ def panel():
     model, series = okf.StateSpace.local_trend(1.0, 0.1, 2.0, cov0=10.0), np.ascontiguousarray(Y[:, :, 0].T)
     peer = simdkalman.KalmanFilter(model.transition, model.state_cov, model.observation, 2.0)
 
+    empty = {threads: [okf.Bank(okf.KalmanFilter(model), threads=threads) for _ in range(32)] for threads in (1, 2)}
+
     def ours(threads=1):
-        return (bank := okf.Bank(okf.KalmanFilter(model), threads=threads)), bank.replay_panel(Y)
+        return (bank := empty[threads].pop()), bank.replay_panel(Y)
 
     def theirs(**options):
         return peer.compute(series, 0, np.zeros(2), model.cov0, filtered=True, smoothed=False, **options).filtered

@@ -174,7 +174,7 @@ class Bank(Saved):
             blocks[:used], self._blocks = self._blocks[:used], blocks
         places = [self._free.pop() for _ in range(reused)]
         self._blocks[places] = self._blocks[used:stop] = self._model._state.block
-        self._slots.update(zip(new, [*places, *range(used, stop)], strict=True))
+        self._slots.update(zip(new, itertools.chain(places, range(used, stop)), strict=True))
         if len(new) == len(keys) and not reused:
             return np.arange(used, stop)
         return np.fromiter(map(self._slots.__getitem__, keys), np.int64, len(keys))
@@ -218,8 +218,8 @@ class Bank(Saved):
         if Y.ndim not in (2, 3) or not Y.size or X is not None and np.shape(X)[:2] != Y.shape[:2]:
             raise InputError(f"a panel and its inputs must have shape (rows, keys, channels), and it has {Y.shape}")
         (count, width), model = Y.shape[:2], self._model
-        keys = list(range(width)) if keys is None else _key_list(keys)
-        new = self._new_keys(keys)
+        numbered, keys = keys is None, list(range(width)) if keys is None else _key_list(keys)
+        new = keys if numbered and not self._slots else self._new_keys(keys)
         if len(keys) != width or len(new) != width and len(set(keys)) != width:
             raise InputError(f"the panel needs {width} different keys")
         X = X if X is None else np.asanyarray(X).reshape(count * width, -1)

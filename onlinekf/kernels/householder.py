@@ -33,16 +33,25 @@ def _exchange(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None
 
 
 @inline
-def _reflect_quad(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
+def _reflect_quad(
+    t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float, home: bool, tall: bool
+) -> None:
     old = load(t, c)
-    new = a * old
-    for i in range(rows):
-        new = new + W[i, j] * load(W[i], c)
+    new, k = a * old, 0
+    while tall and k + 4 <= rows:
+        low = W[k, j] * load(W[k], c) + W[k + 1, j] * load(W[k + 1], c)
+        new, k = new + (low + W[k + 2, j] * load(W[k + 2], c) + W[k + 3, j] * load(W[k + 3], c)), k + 4
+    while k < rows:
+        new, k = new + W[k, j] * load(W[k], c), k + 1
     new = s * new
     store(t, c, new)
     u = r * (old + new)
-    for i in range(rows):
-        store(W[i], c, without(load(W[i], c) - W[i, j] * u, j - c))
+    if home:
+        for i in range(rows):
+            store(W[i], c, without(load(W[i], c) - W[i, j] * u, j - c))
+    else:
+        for i in range(rows):
+            store(W[i], c, load(W[i], c) - W[i, j] * u)
 
 
 @kernel
@@ -68,14 +77,15 @@ def _reflect_wide(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float,
         store(row, c + 12, load(row, c + 12) - w * t3)
 
 
-@kernel
-def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
-    """One Householder reflection, in place, over the columns from `first` (a multiple of four) on.
-
-    [ t[j]     t ]      [ norm  t' ]
-    [ W[:, j]  W ]  ->  [ 0     W' ]        t[j] >= 0 before and after; cost 2 rows x columns
-    """
-    total = column_square(W, rows, j)
+@inline
+def _reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int, tall: bool) -> None:
+    """If `tall`, sums go four rows at a time, so that each addition need not wait for the last."""
+    total, k = 0.0, 0
+    while tall and k + 4 <= rows:
+        low, high = W[k, j] * W[k, j] + W[k + 1, j] * W[k + 1, j], W[k + 2, j] * W[k + 2, j] + W[k + 3, j] * W[k + 3, j]
+        total, k = total + (low + high), k + 4
+    while k < rows:
+        total, k = total + W[k, j] * W[k, j], k + 1
     if total < _UNDERFLOW:
         for i in range(rows):
             W[i, j] = 0.0
@@ -91,12 +101,35 @@ def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
         _reflect_wide(t, W, rows, j, c, a, s, r)
         c += 16
     while c < width:
-        _reflect_quad(t, W, rows, j, c, a, s, r)
+        _reflect_quad(t, W, rows, j, c, a, s, r, False, tall)
         c += 4
     c = first
     while c <= home:  # column j goes last: it is the reflection's vector
-        _reflect_quad(t, W, rows, j, c, a, s, r)
+        _reflect_quad(t, W, rows, j, c, a, s, r, True, tall)
         c += 4
+
+
+@kernel
+def _reflect_short(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    _reflect(t, W, rows, j, first, width, False)
+
+
+@kernel
+def _reflect_tall(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    _reflect(t, W, rows, j, first, width, True)
+
+
+@inline
+def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    """One Householder reflection, in place, over the columns from `first` (a multiple of four) on.
+
+    [ t[j]     t ]      [ norm  t' ]
+    [ W[:, j]  W ]  ->  [ 0     W' ]        t[j] >= 0 before and after; cost 2 rows x columns
+    """
+    if rows < 8:
+        _reflect_short(t, W, rows, j, first, width)
+    else:
+        _reflect_tall(t, W, rows, j, first, width)
 
 
 @inline
