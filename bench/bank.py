@@ -1,9 +1,12 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import simdkalman
 
 import onlinekf as okf
 from tests.support import blank, close
 
+from .machine import BUSY
 from .timing import best, compare, memory, race, show
 
 
@@ -29,6 +32,12 @@ def panel():
     compare("local-trend panel, 10,240 keys: simdkalman, means and variances", one, full, "target 40, goal 100")
     compare("the same, with the peer giving state means only", one, lean)
     compare("two threads against one", two, one, "target 1.6")
+    halves = [lambda: BUSY(np.full(48, 0.5), 5 * 10**6)] * 2
+    with ThreadPoolExecutor(1) as pool:
+        both, single = best(
+            lambda: [pool.submit(halves[0]), halves[1]()][0].result(), lambda: [half() for half in halves], rounds=30
+        )
+    compare("the same for bare arithmetic, which is this machine's ceiling", both, single)
 
 
 def arrivals(keys, rounds=8):
