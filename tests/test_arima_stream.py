@@ -57,6 +57,30 @@ def test_a_cold_start_ends_near_the_batch_fit(seed):
     assert 0.88 < np.mean(np.abs(y - result.predicted) < 1.6449 * result.predicted_std) < 0.92
 
 
+@compiled
+@pytest.mark.parametrize("case", [(50, 1, 0.6, 0), (50, 1, 0.6, 1), (0, 30, 0.6, 0), (0, 1, 0.95, 0)])
+def test_a_cold_start_with_a_large_mean_a_strong_effect_or_a_slow_one(case):
+    (mean, gain, decay, d), distances = case, []
+    for seed in range(7):
+        x, noise = arma(20_000, seed + 10, [0.7]) + mean, arma(20_000, seed, [0.6], [0.3])
+        y = 10 + gain * lfilter([0, 2, 1], [1, -decay], x) + (noise.cumsum() if d else noise)
+        model = okf.ARIMA((1, d, 1), inputs={"x": okf.Transfer(1, 1, 1)})
+        errors, fit = y - model.replay(y, x).predicted, model.clone().fit(y, x, start={"x.delta1": decay})
+        distances.append(max(abs(model.params[name] - fit.params[name]) / fit.stderr[name] for name in fit.params))
+        assert np.std(errors[10_000:]) < 1.01 * np.std(fit.residuals[10_000:])
+    assert np.median(distances) < 2
+
+
+@pytest.mark.parametrize("start", ["zero", "estimate"])
+def test_the_stream_keeps_the_estimates_and_errors_of_a_fit_to_an_uncentred_input(start):
+    x = arma(400, 1, [0.7]) + 50
+    y = 10 + lfilter([0, 2, 1], [1, -0.6], x) + arma(400, 2, [0.5])
+    model = okf.ARIMA(inputs={"x": okf.Transfer(1, 1, 1, start)})
+    fit = model.fit(y, x)
+    assert model.params == pytest.approx(fit.params, rel=1e-9)
+    assert model.stderr == pytest.approx(fit.stderr, rel=0.02)
+
+
 def fixed(shape, **start):
     """A frozen model with these parameters and no noise, at rest."""
     model = okf.ARIMA((0, 0, 0), inputs={"x": shape}, constant=False)

@@ -30,7 +30,8 @@ def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
     def with_gaps(row: Any) -> bool:
         try:
             if row is None or type(row) is kind is dict and known.issuperset(row):
-                put(*[nan if value is None else value for value in map((row or {}).get, names)])
+                values: Any = row or {}
+                put(*[nan if value is None else value for value in map(values.get, names)])
                 return True
         except _MISFITS:
             pass
@@ -48,7 +49,7 @@ def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
     def from_array(row: Any) -> bool:
         try:
             if type(row) is kind:
-                cells[:] = row  # it checks the type and the shape
+                cells[:] = row  # type: ignore[call-overload]  # it checks the type and the shape
                 return True
         except _MISFITS:
             pass

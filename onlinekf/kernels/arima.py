@@ -9,18 +9,18 @@ is B^i e / polynomial(B), whose past is kept in ECHOES.
 import math
 
 from .dense import add, clear, copy, padded
-from .family import FORGETTING, FROZEN, NOW, PREDICTED, STD, Family, Y, apply_gate
+from .family import FORGETTING, FROZEN, NOW, PREDICTED, STD, Family, X, Y, apply_gate
 from .givens import ROUNDING, include, leverage, renew_prior, solve
 from .householder import LOG_2PI
 from .jit import inline, kernel
 from .noise import COUNT, FIRST, MEANS, PARAMS, POLYS, ROW, SIGN, STEP, ZEROS, D, advance, expand, restart
 from .polynomial import push, step_down
-from .transfer import DATA, INPUTS, STARTED, remember, respond, revise
+from .transfer import DATA, INPUTS, ORIGIN, STARTED, recentre, remember, respond, revise
 from .views import Vec, length, mat, vec
 
 LAYOUT = INPUTS.extend()
-ORIGIN = LAYOUT.scalar("origin")
 FLOATING = LAYOUT.scalar("floating")  # 1 while ORIGIN waits for the first value
+MOVABLE = LAYOUT.scalar("movable")  # 1 if a constant or a difference takes up any change of level
 FREE_CONSTANT = LAYOUT.scalar("free_constant")
 HELD = LAYOUT.scalar("held")  # gather information, but keep PARAMS: the last pass of a batch fit
 FITTED = LAYOUT.scalar("fitted")
@@ -40,7 +40,7 @@ CHANGE = LAYOUT.scratch("change", "column")
 ECHO = LAYOUT.scratch("echo", "four")
 
 _PRIOR_ROWS = 8.0  # steps of the polynomials are damped as if by this many rows
-_YOUTH = 300.0  # for about this many rows the past is discounted, as it was seen through bad parameters
+_YOUTH = 1000.0  # for about this many rows the past is discounted, as it was seen through bad parameters
 _MOST_FADED = 1e-6  # forgetting leaves at least this share of the information that a parameter once had
 _AR_LIMIT = 1.0 - 1e-6
 
@@ -82,17 +82,47 @@ def _roughness(b: Vec, poly: Vec, share: float) -> float:
 
 
 @inline
+def _settling(b: Vec) -> bool:
+    """Is this the youth of a model with both a constant and a denominator?"""
+    young = b[FITTED] == 0.0 and b[LEARNT] < _YOUTH
+    return young and b[FREE_CONSTANT] == 1.0 and length(b, MEANS) - 1 > length(b, LINEAR)
+
+
+@inline
 def _keep_stable(b: Vec) -> None:
-    """Shorten each polynomial's step. The edge, where an MA root would stick, opens up with the rows."""
+    """Shorten each polynomial's step. The edge, where a root would stick, opens up with the rows."""
     for k in range(length(b, POLYS)):
         poly, share = mat(b, POLYS)[k], 1.0
         limit = _AR_LIMIT if k < 2 else 1.0 - 1.0 / (b[WEIGHT] + 10.0)
+        if (k < 2 or k >= 4) and _settling(b):
+            limit = 1.0 - 2.5 / (b[WEIGHT] + 10.0)
         if poly[COUNT] > 0.0 and _roughness(b, poly, 1.0) > limit:
             limit = max(limit, _roughness(b, poly, 0.0))
             while share > 0.0 and _roughness(b, poly, share) > limit:
                 share = share / 2 if share > 0.01 else 0.0
             for i in range(int(poly[FIRST]), int(poly[FIRST] + poly[COUNT])):
                 vec(b, CHANGE)[i] *= share
+
+
+@kernel
+def _relinearise(b: Vec) -> None:
+    """Bring the past rows' gradients up to date where the constant and the noise's polynomials multiply.
+
+    Else, while a misfit input makes the noise look like a random walk, the constant would stick where it is.
+    """
+    ratio, triangle, change = 1.0, mat(b, TRIANGLE), vec(b, CHANGE)
+    for k in range(4):
+        poly, old, move = mat(b, POLYS)[k], 1.0, 0.0
+        first, end = int(poly[FIRST]), int(poly[FIRST] + poly[COUNT])
+        for i in range(first, end):
+            old += poly[SIGN] * vec(b, PARAMS)[i]
+            move += poly[SIGN] * change[i]
+        for i in range(first, end if k < 2 else first):
+            triangle[0, i] -= change[0] / old
+        ratio *= (old + move) / old if k < 2 else old / (old + move)
+    vec(b, INFORMATION)[0] *= ratio * ratio
+    for j in range(1, length(b, PARAMS)):
+        triangle[0, j] /= ratio
 
 
 @inline
@@ -155,6 +185,9 @@ def _deviation(b: Vec, gradient: Vec, variance: float) -> float:
 def step(b: Vec) -> float:
     if b[STARTED] == 0.0:
         restart(b)
+    for i in range(length(b, X)):
+        if b[MOVABLE] == 1.0 and b[FROZEN] == 0.0 and mat(b, POLYS)[4 + i, COUNT]:
+            recentre(b, i, 1.0 / (1.0 + b[WEIGHT]), b[FITTED] == 0.0, mat(b, TRIANGLE)[0])
     expect(b)
     gradient, variance, main, means = _gradient(b), vec(b, D)[0], length(b, MEANS) - 1, mat(b, MEANS)
     predicted, std = vec(b, PREDICTED)[0], _deviation(b, gradient, variance)
@@ -164,7 +197,7 @@ def step(b: Vec) -> float:
     observed, error, loglik = not math.isnan(y), y - predicted, 0.0
     vec(b, NOW)[0] = y if observed else predicted
     if observed and b[FLOATING] == 1.0:
-        b[ORIGIN], b[FLOATING], error = y, 0.0, -predicted
+        b[ORIGIN], b[FLOATING], error = b[ORIGIN] + y, 0.0, -predicted
     remember(b)
     informative = observed and variance < math.inf
     if informative and 0.0 < std < math.inf:
@@ -173,6 +206,8 @@ def step(b: Vec) -> float:
         _learn(b, error, variance)
         if b[HELD] == 0.0:
             change = vec(b, CHANGE)
+            if _settling(b):
+                _relinearise(b)
             for j in range(length(b, PARAMS)):
                 vec(b, PARAMS)[j] += change[j]
                 if j < main:

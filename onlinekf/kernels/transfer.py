@@ -8,12 +8,13 @@ shifts stand for whatever came before the sample.
 import math
 
 from .family import X
-from .jit import inline
-from .noise import COUNT, FIRST, NOISE, PARAMS, POLYS
+from .jit import inline, kernel
+from .noise import COUNT, DIFFERENCES, FIRST, MEANS, NOISE, PARAMS, POLYS, D
 from .polynomial import push
 from .views import Vec, length, mat, tail, vec
 
 INPUTS = NOISE.extend()
+ORIGIN = INPUTS.scalar("origin")  # of the output
 STARTED = INPUTS.scalar("started")
 LAST = INPUTS.state("last", "input")  # NaN before the first value
 ORIGINS = INPUTS.state("origins", "input")
@@ -66,8 +67,8 @@ def remember(b: Vec) -> None:
     for i in range(length(b, X)):
         x, shape, newest = vec(b, X)[i], mat(b, SHAPES)[i], mat(b, NEWEST)[i]
         if not math.isnan(x):
-            if math.isnan(vec(b, LAST)[i]):
-                vec(b, ORIGINS)[i] = x * shape[CENTRED]
+            if math.isnan(vec(b, LAST)[i]) and shape[CENTRED] == 1.0:
+                vec(b, ORIGINS)[i] = x
             vec(b, LAST)[i] = x
         push(mat(b, ONCE)[i], int(shape[LAGS]), newest[0])
         push(mat(b, TWICE)[i], int(shape[LAGS]), newest[1])
@@ -84,3 +85,36 @@ def revise(b: Vec, change: Vec) -> None:
         for k in range(den):
             for lag in range(int(mat(b, SHAPES)[i, LAGS]) - den):
                 once[lag] += moves[k] * twice[lag + k + 1]
+
+
+@kernel
+def recentre(b: Vec, i: int, share: float, cold: bool, constant: Vec) -> None:
+    """Move an input's origin this share of the way to its value. To first order, that changes nothing.
+
+    But a step of the parameters then keeps the mean effect where it was. From another origin, the constant
+    and the gain, omega(1) / delta(1), would lie in a curved valley that linear steps cannot follow.
+    `constant` is the constant's row of the information factor.
+    """
+    params, shape, poly, means = vec(b, PARAMS), mat(b, SHAPES)[i], mat(b, POLYS)[4 + i], mat(b, MEANS)
+    omega, delta, leak, total = int(shape[OMEGA]), int(poly[FIRST]), 1.0, 0.0
+    for j in range(delta, delta + int(poly[COUNT])):
+        leak -= params[j]
+    for j in range(omega, omega + int(shape[OMEGAS])):
+        total += params[j]
+    if leak < 1e-3 or math.isnan(vec(b, X)[i]):
+        return
+    move = (vec(b, X)[i] - vec(b, ORIGINS)[i]) * share
+    vec(b, ORIGINS)[i] += move
+    if cold and shape[NUISANCES] and math.isnan(vec(b, LAST)[i]):
+        return  # the nuisances are measured from a past that stood at this first value
+    b[ORIGIN] += move * total / leak
+    for lag in range(int(shape[LAGS])):
+        mat(b, ONCE)[i, lag] -= move / leak
+        mat(b, TWICE)[i, lag] -= move / leak**2
+    free = 0.0 if length(b, DIFFERENCES) else 1.0
+    for k in range(int(shape[OMEGAS] + poly[COUNT])):
+        j = omega + k if k < shape[OMEGAS] else delta + k - int(shape[OMEGAS])
+        slope = move / leak if k < shape[OMEGAS] else move * total / leak**2
+        constant[j] -= free * slope
+        for c in range(length(b, D)):
+            means[j, c] -= slope * (1.0 + free * means[0, c])

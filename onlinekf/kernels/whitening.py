@@ -2,13 +2,13 @@
 
 import math
 
-from .arima import CHANGE, FLOOR, FREE_CONSTANT, GRADIENT, INFORMATION, ORIGIN, TRIANGLE, innovations
+from .arima import CHANGE, FLOOR, FREE_CONSTANT, GRADIENT, INFORMATION, TRIANGLE, innovations
 from .dense import clear, copy, padded
 from .family import X
 from .givens import ROUNDING, include, solve
 from .jit import entry, kernel
 from .noise import GAIN, LAST_ROW, MEANS, PARAMS, PSI, ROW, D, advance, expand, restart
-from .transfer import DATA, EFFECTS, LAGS, LAST, ONCE, ORIGINS, PULSE, SHAPES, STARTED, TWICE, remember, respond
+from .transfer import DATA, EFFECTS, LAGS, LAST, ONCE, ORIGIN, ORIGINS, PULSE, SHAPES, STARTED, TWICE, remember, respond
 from .views import Array, Mat, Vec, length, mat, vec, view
 
 

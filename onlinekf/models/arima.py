@@ -14,6 +14,7 @@ from ..kernels.views import Array
 from . import checks
 
 _MAX_LAG = 100_000
+_LARGE = 200  # with so many states a search takes seconds, and only two are made
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,18 +113,32 @@ class Structure:
             centred = self.centred and i in self.simple
             state["shapes"][i] = t.delay, omega, t.num + 1, nuisance, self.pulses[i], lags[i], centred
         state["last"] = state["dropped"] = np.nan
-        state["floating"], state["free_constant"] = self.centred, self.free_constant
+        state["floating"] = state["movable"] = self.centred
+        state["free_constant"] = self.free_constant
         if self.differences:
             state["params"][0] = self.fixed_constant
         else:
             state["origin"] = self.fixed_constant
         return state
 
+    def _slopes(self, params: Array, origins: Array) -> Array:
+        """The derivatives of the sum of the inputs' origins times their gains, omega(1) / delta(1)."""
+        slopes = np.zeros(len(params))
+        for i in np.flatnonzero(origins).tolist():
+            omegas = [j for (kind, k, _), j in self.place.items() if (kind, k) == ("omega", i)]
+            deltas = [j for (kind, k, _), j in self.place.items() if (kind, k) == ("delta", i)]
+            leak = 1.0 - params[deltas].sum()
+            slopes[omegas], slopes[deltas] = origins[i] / leak, origins[i] * params[omegas].sum() / leak**2
+        return slopes
+
     def public(self, state: Packed, params: Array, origin: bool = True) -> Array:
         """Parameters, or rows of changes to them, with the constant freed of the kernels' origins."""
         params = params.copy()
         if not self.differences:
-            params[..., 0] += origin * state["origin"] - params[..., 1 : self.marginal] @ state["origins"][self.simple]
+            slopes = self._slopes(state["params"], state["origins"])
+            if origin:
+                slopes[self.linear :] = 0.0  # the gains are linear in the omegas
+            params[..., 0] += origin * state["origin"] - params @ slopes
         return params
 
     def named(self, values: Array) -> dict[str, float]:
@@ -164,4 +179,4 @@ class Structure:
                 if count > lag:
                     start[first - self.linear + lag] = -sign * value * (0.9 if sign > 0 else 1.0)
             found += [start] * bool(start.any())
-        return found
+        return found[: None if self.size < _LARGE else 2]
