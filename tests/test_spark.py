@@ -57,6 +57,13 @@ def test_a_killed_job_loses_and_doubles_nothing(spark, tmp_path):
     assert set(out["status"]) == {"ok"}
 
 
+def test_the_manual_page_runs(spark, tmp_path):
+    code = f"from tests.pages import run_page; assert run_page({str(HERE.parent / 'docs/spark.md')!r}) == 2"
+    environment = os.environ | {"PYTHONPATH": str(HERE.parent)}
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
 def test_late_and_bad_rows_are_marked(spark, tmp_path):
     spark_job.write_batches(tmp_path, keys=2, batches=1, steps=5)
     more = {"key": [0, 0, 0, 1, 1, None], "time": [3, 5, 5, 5, 6, 7], "a": [1, 2, 2, np.inf, 1, 1.0], "b": 0.0}
