@@ -2,6 +2,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 import onlinekf as okf
 from onlinekf.spark import estimate
 from tests import spark_job
@@ -20,12 +22,13 @@ def idle(rows):
     def nothing(_, chunks, state):
         for chunk in chunks:
             yield chunk.drop(columns="bucket").assign(
-                status="ok", **{c: chunk["a"] * (j + 1.1) for j, c in enumerate(columns)}
+                status=np.int8(0), **{c: chunk["a"] * (j + 1.1) for j, c in enumerate(columns)}
             )
 
-    schema = f"{spark_job.SCHEMA}, status string, " + ", ".join(f"{name} double" for name in columns)
+    schema = f"{spark_job.SCHEMA}, status byte, " + ", ".join(f"{name} double" for name in columns)
     groups = rows.withColumn("bucket", functions.pmod(functions.xxhash64("key"), functions.lit(64))).groupBy("bucket")
-    return groups.applyInPandasWithState(nothing, schema, "bank binary", "append", "NoTimeout")
+    result = groups.applyInPandasWithState(nothing, schema, "bank binary", "append", "NoTimeout")
+    return result.withColumn("status", functions.when(functions.col("status") == 0, "ok"))
 
 
 def main():

@@ -1,11 +1,13 @@
 """A `Bank` on Spark, for more feeds than one machine holds. It needs the `spark` extra."""
 
 import functools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from pyspark.sql import DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupStateTimeout
 
@@ -16,6 +18,7 @@ from .models import checks
 __all__ = ["estimate"]
 
 _BITS = 20
+_STATUSES, _BAD = ("ok", "late", "bad"), 2
 
 
 def _state_schema(buckets: int) -> types.StructType:
@@ -24,35 +27,31 @@ def _state_schema(buckets: int) -> types.StructType:
         types.StructField(f"b{i}", types.ShortType() if buckets >> i & 1 else types.ByteType()) for i in range(_BITS)
     ]
     marker = types.StructField(f"the_number_of_buckets_cannot_change_from_{buckets}", types.StructType(bits))
-    return types.StructType([marker, types.StructField("bank", types.BinaryType())])
+    return types.StructType([marker]).add("bank", types.BinaryType()).add("size", types.LongType())
 
 
 def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """One bucket's rows through its bank. `latest` holds each key's latest time, in the bank's order."""
-    names, inputs = job["channels"], job["inputs"]
-    values = rows[[f"v{j}" for j in range(len(names) + len(inputs))]].to_numpy(float, na_value=np.nan)
-    ticks = rows["tick"].to_numpy(float, na_value=np.nan)
-    order = np.argsort(ticks, kind="stable")
-    rows, values, ticks = rows.iloc[order], values[order], ticks[order]
-    bad = rows["identity"].isna().to_numpy() | ~np.isfinite(ticks) | (np.abs(values) > 1e140).any(axis=1)
-    known, keys = bank.keys(), rows["identity"].to_numpy()[~bad]
-    slots = pd.factorize(np.concatenate([np.array(known, object), keys]))[0][len(known) :]
-    latest = np.r_[latest, np.full(max(0, slots.max(initial=-1) + 1 - len(latest)), -np.inf)]
-    late = np.zeros(len(rows), bool)
-    late[~bad] = (ticks[~bad] <= latest[slots]) | pd.DataFrame({"slot": slots, "tick": ticks[~bad]}).duplicated()
-    np.maximum.at(latest, slots, ticks[~bad])
-    good, table = ~(bad | late), np.full((len(rows), len(names), 5), np.nan)
-    if good.any():
-        Y, X = values[good, : len(names)], values[good, len(names) :]
-        result = bank.replay(
-            keys[good[~bad]], dict(zip(names, Y.T, strict=True)) if job["by_name"] else Y, X if inputs else None
-        )
+    names, count = job["channels"], len(job["channels"])
+    values = np.column_stack([rows[f"v{j}"].to_numpy(float) for j in range(count + len(job["inputs"]))])
+    ticks, keys, known = rows["tick"].to_numpy(float), rows["identity"].to_numpy(), bank.keys()
+    valid = np.flatnonzero(np.isfinite(ticks) & ~(np.abs(values) > 1e140).any(axis=1))
+    slots, found = pd.factorize(np.concatenate([np.array(known, keys.dtype), keys[valid]]))
+    latest, slots = np.r_[latest, np.full(len(found) - len(known), -np.inf)], slots[len(known) :]
+    order = np.lexsort((ticks[valid], slots))  # so new keys reach the bank in the order of their slots
+    valid, slots, ticks = valid[order], slots[order], ticks[valid[order]]
+    late = ticks <= latest[slots]
+    late[1:] |= (slots[1:] == slots[:-1]) & (ticks[1:] == ticks[:-1])
+    np.maximum.at(latest, slots, ticks)
+    good, table, status = valid[~late], np.full((len(rows), count, 5), np.nan), np.full(len(rows), _BAD, np.int8)
+    status[valid] = late
+    if len(good):
+        Y, X = values[good, :count], values[good, count:] if job["inputs"] else None
+        result = bank.replay(keys[good], dict(zip(names, Y.T, strict=True)) if job["by_name"] else Y, X)
         table[good] = output.results(Y, result, job["level"])
-    table[:, :, 0] = values[:, : len(names)]
-    out = pd.DataFrame(table.reshape(len(rows), -1), columns=[f"r{j}" for j in range(5 * len(names))])
-    out["key"], out["time"] = rows["key"].array, rows["time"].array
-    out["status"] = np.array(["ok", "late", "bad"], object)[late + 2 * bad]
-    return out, latest
+    table[:, :, 0] = values[:, :count]
+    columns = {f"r{j}": column for j, column in enumerate(table.reshape(len(rows), -1).T)}
+    return pd.DataFrame({"key": rows["key"].array, "time": rows["time"].array, "status": status} | columns), latest
 
 
 def _start(job: dict[str, Any]) -> tuple[Bank, np.ndarray]:
@@ -64,9 +63,11 @@ def _batch(job: dict[str, Any], rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _stream(job: dict[str, Any], _: Any, chunks: Iterator[pd.DataFrame], state: Any) -> Iterator[pd.DataFrame]:
+    warnings.filterwarnings("ignore", "The behavior of DataFrame concat", FutureWarning)  # pyspark's, at each bucket
     shape = {name: job[name] for name in ("buckets", "channels", "inputs")}
     if state.exists:
-        bank, extra = checkpoint.decode(bytes(state.get[1]), "a bucket's state")
+        _, squeezed, size = state.get
+        bank, extra = checkpoint.decode(pyarrow.decompress(squeezed, size, "lz4", asbytes=True), "a bucket's state")
         latest = extra["latest"]
         for name, value in shape.items():
             if extra[name] != value:
@@ -74,7 +75,8 @@ def _stream(job: dict[str, Any], _: Any, chunks: Iterator[pd.DataFrame], state: 
     else:
         bank, latest = _start(job)
     out, latest = _learn(job, bank, latest, pd.concat(chunks, ignore_index=True))
-    state.update((None, b"".join(checkpoint.encode(bank, shape | {"latest": latest}))))
+    saved = b"".join(checkpoint.encode(bank, shape | {"latest": latest}))
+    state.update((None, pyarrow.compress(saved, "lz4", asbytes=True), len(saved)))  # half as much for Spark to move
     yield out
 
 
@@ -137,19 +139,21 @@ def estimate(
         "buckets": checks.integer("buckets", buckets, 1, 2**_BITS - 1),
         "level": checks.number("level", level, 0, 1, "()"),
     }
-    identity = _column(key).cast("string")  # the same whatever pandas makes of the key's type
+    # An identity is the same whatever pandas makes of the key's type. A row with no key gets no time either.
+    whole = isinstance(frame.schema[key].dataType, types.IntegralType)
+    identity = functions.coalesce(_column(key).cast("long" if whole else "string"), functions.lit(0 if whole else ""))
     groups = frame.select(
         functions.pmod(functions.xxhash64(identity), functions.lit(buckets)).alias("bucket"),
         identity.alias("identity"),
         _column(key).alias("key"),
         _column(time).alias("time"),
-        _tick(frame, time).alias("tick"),
+        functions.when(_column(key).isNotNull(), _tick(frame, time)).alias("tick"),
         *(_column(name).cast("double").alias(f"v{j}") for j, name in enumerate([*names, *inputs])),
     ).groupBy("bucket")
     fields = [
         ("key", frame.schema[key].dataType),
         ("time", frame.schema[time].dataType),
-        ("status", types.StringType()),
+        ("status", types.ByteType()),
     ]
     fields += [(f"r{j}", types.DoubleType()) for j in range(5 * len(names))]
     schema = types.StructType([types.StructField(*field) for field in fields])
@@ -160,4 +164,5 @@ def estimate(
         )
     else:
         result = groups.applyInPandas(lambda rows: _batch(job, rows), schema)
-    return result.toDF(*output.headings([key, time, "status"], names))
+    status = functions.array(*map(functions.lit, _STATUSES))[functions.col("status").cast("int")]
+    return result.withColumn("status", status).toDF(*output.headings([key, time, "status"], names))
