@@ -6,10 +6,13 @@ import hashlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -22,14 +25,38 @@ _FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nr
 ENTRIES: list["Entry"] = []
 
 
+class _Part(JITCodeLibrary):
+    """Code that is only ever linked into an entry, and so is optimised and emitted only there.
+
+    numba would do both for every function, and again for each of its callers: two fifths of a cold start.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:  # after finalising, numba asks for it only to write into the machine code
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+
+class _PartCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        if numba.version_info.short == (0, 68):  # _Part relies on numba's insides: try each new release first
+            self.state.library = _Part(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def kernel(function: F) -> F:
     """Make a function callable from compiled code. From Python it stays an ordinary function."""
-    return register_jitable(no_cfunc_wrapper=True, **_FLAGS)(function)
+    return register_jitable(pipeline_class=_PartCompiler, no_cfunc_wrapper=True, **_FLAGS)(function)
 
 
 def inline(function: F) -> F:
     """A `kernel` that is always inlined into its caller."""
-    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_FLAGS)(function)
+    return register_jitable(forceinline=True, pipeline_class=_PartCompiler, no_cfunc_wrapper=True, **_FLAGS)(function)
 
 
 @functools.cache

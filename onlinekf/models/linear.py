@@ -69,13 +69,13 @@ class Linear:
         state["next_diffuse"][: len(self.diffuse), :n] = self.diffuse
         state["next_diffuse_count"], state["steady"] = len(self.diffuse), 0
 
-    def forecast_covs(self, noise_scale: float = 1.0) -> Iterator[Array]:
+    def forecast_covs(self) -> Iterator[Array]:
         """The covariance of y at the start and at each later row (1.12-1.13)."""
         reach, noise = self.observation.T, self.obs_noise.T @ self.obs_noise
         while True:
             yield product(self.factor @ reach, self.diffuse, reach) + noise
             shock = self.state_noise @ reach
-            noise = noise + noise_scale * shock.T @ shock
+            noise = noise + shock.T @ shock
             reach = self.transition.T @ reach
 
 
