@@ -48,6 +48,7 @@ def test_series_g():
     assert "sma1" in fit.summary() and "244.6965" in fit.summary()
 
 
+@pytest.mark.compiled
 def test_series_j():
     table = pd.read_csv(shared("transfer/seriesJ_gas_furnace.csv"))
     x, y = (table - table.mean()).to_numpy().T

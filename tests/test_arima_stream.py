@@ -10,6 +10,7 @@ from .support import airline, arma, blank, close, example, g13bec
 compiled = pytest.mark.compiled
 
 
+@compiled
 def test_frozen_streaming_is_the_batch_filter():
     X = arma(120, 1)[:, None]
     y = blank(arma(120, 2, [0.5], [0.3]).cumsum() + 2 * X[:, 0], 0.15)
@@ -71,6 +72,7 @@ def test_a_cold_start_with_a_large_mean_a_strong_effect_or_a_slow_one(case):
     assert np.median(distances) < 2
 
 
+@compiled
 @pytest.mark.parametrize("start", ["zero", "estimate"])
 def test_the_stream_keeps_the_estimates_and_errors_of_a_fit_to_an_uncentred_input(start):
     x = arma(400, 1, [0.7]) + 50

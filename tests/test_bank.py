@@ -114,3 +114,17 @@ def test_a_bad_row_names_its_key_and_harms_no_other(bad):
 def test_errors(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(okf.Bank(okf.VARMA()))
+
+
+def test_a_bank_of_regressions_takes_either_order():
+    X, keys = np.random.default_rng(0).standard_normal((20, 2)), [0, 1] * 10
+    one, other = okf.Bank(okf.RLS()), okf.Bank(okf.RLS())
+    close(one.replay(keys, X, X @ [1, 2]).predicted, other.replay(keys, X @ [1, 2], X).predicted)
+    close(list(one[1].weights.values()), [1, 2])
+    assert 1 in one and 2 not in one
+
+
+def test_lanes_whose_product_of_variances_would_overflow():
+    prototype = okf.KalmanFilter(okf.StateSpace.local_level(1e20, 1.0, cov0=1.0))
+    Y = 1e10 * np.random.default_rng(0).standard_normal((24, 64, 1))
+    close(okf.Bank(prototype).replay_panel(Y).loglik, sum(prototype.clone().replay(y).loglik for y in Y.T[0]))

@@ -1,4 +1,5 @@
 import contextlib
+import datetime as dt
 import hashlib
 import json
 import os
@@ -101,3 +102,11 @@ def test_invalid_content_under_a_valid_checksum(tmp_path_factory, name, path, va
     file.write_bytes(data + hashlib.sha256(data).digest())
     with contextlib.suppress(okf.CheckpointError):
         assert type(okf.load(file)) is type(ZOO[name]())
+
+
+def test_a_timedelta_and_numpy_names(tmp_path):
+    feed = okf.Nowcaster(okf.VARMA(), freq=dt.timedelta(minutes=7))
+    feed.learn_one({np.int64(3): 1.0}, t="2024-01-01")
+    okf.save(feed, tmp_path / "feed")
+    loaded = okf.load(tmp_path / "feed")
+    assert (loaded.freq, loaded.latest, loaded.nowcast()) == (feed.freq, feed.latest, {3: 1.0})

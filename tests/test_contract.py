@@ -199,3 +199,27 @@ def test_a_new_key_is_a_new_channel_or_is_refused():
         assert model.predict_one() == {"a": 5.0, "b": 1.0}
     with pytest.raises(ValueError, match="'z'"):
         FORECASTERS["kalman"]().learn_one({"z": 1.0})
+
+
+@every_forecaster
+def test_unfreezing_with_no_rows_between_changes_nothing(name):
+    Y, (model, twin) = sample(name), (FORECASTERS[name]() for _ in range(2))
+    twin.learn_many(row for row in Y[:30].tolist())
+    twin.freeze()
+    twin.unfreeze()
+    for row in Y[30:].tolist():
+        twin.learn_one([np.array(value) for value in row] if row[0] > 0 else row)
+    model.learn_many(Y)
+    close(twin.forecast(1), model.forecast(2)[:1])
+    ahead = twin.forecast_dist(1)
+    close(ahead.interval(0.9)[1], ahead.mean + 1.6448536269514722 * ahead.std)
+
+
+def test_an_imputer_around_a_trained_model():
+    model = okf.VARMA()
+    model.learn_many({"a": [7.0] * 9, "b": [1.0] * 9})
+    imputer = okf.Imputer(model)
+    before = imputer.transform_one({"b": 1.0})
+    imputer.learn_one({"b": 1.0})
+    assert before == imputer.transform_one({"b": 1.0}) == {"a": 7.0, "b": 1.0}
+    assert okf.Surprise(model).score_one({"a": 8.0}) > 1e6

@@ -105,3 +105,10 @@ def test_a_fit_through_awkward_series():
 def test_errors(arguments, rows, message):
     with pytest.raises(ValueError, match=message):
         okf.DynamicFactor(**arguments).fit(panel(rows, 3))
+
+
+def test_loadings_times_factors_follow_the_common_part():
+    rng = np.random.default_rng(0)
+    common = rng.standard_normal((60, 1)) * [1, 2, -3, 4]
+    model = okf.DynamicFactor().fit(common + 0.01 * rng.standard_normal(common.shape), 5, 1.0)
+    close(model.loadings @ model.state, common[-1] - common.mean(axis=0), 0.05)

@@ -318,3 +318,16 @@ def test_names():
     kf = KalmanFilter(random_model(2, 2))
     kf.learn_many(pd.DataFrame({"z": [1.0], "a": [2.0]}))
     assert list(kf.predict_one()) == ["z", "a"]
+
+
+def test_the_start_can_be_read_and_corrected():
+    kf = okf.KalmanFilter(okf.StateSpace.local_level(mean0=2.0, cov0=1.0))
+    close([kf.state[0], kf.state_cov[0, 0]], [2, 1])
+    kf.correct(4.0)
+    close([kf.state[0], kf.state_cov[0, 0]], [3, 0.5])
+
+
+def test_a_likelihood_whose_determinant_would_overflow():
+    kf = okf.KalmanFilter(okf.StateSpace(0, np.ones((8, 1)), 0, 1e100, cov0=0))
+    kf.learn_one(np.zeros(8))
+    close(kf.loglik, -4 * np.log(2 * np.pi * 1e100))

@@ -185,7 +185,7 @@ def test_a_bad_row_stops_or_is_counted(row, message):
         (b"", {}, "empty"),
         (b"a,b\n" + b"1" * 5_000_000, {}, "longer than the limit"),
         (b"1," * 20_000, {}, "limit of 10,000 columns"),
-        (gzip.compress(CLEAN.encode())[:-20], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], {}, "cut short"),
         (b"PK\x03\x04 and so on", {}, "spreadsheet"),
         (b"PAR1\x15 and so on", {}, "Parquet"),
         (b'[{"a": 1}]', {}, "JSON Lines"),
@@ -282,3 +282,32 @@ def test_damage_ends_in_rows_or_a_clear_error(form, edits, options):
         assert all(len(row) == len(reader.names) for row in values) and not np.isinf(values).any()
     except okf.TableError as error:
         assert "the table" in str(error) or "--" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("texts", "second"),
+    [
+        (["2024Q1", "2024Q2"], dt.date(2024, 6, 1)),
+        (["Jan-24", "Feb-24"], dt.date(2024, 2, 1)),
+        (["20240112", "20240113"], dt.date(2024, 1, 13)),
+        (["2023", "2024"], dt.date(2024, 1, 1)),
+        (["13/01/2024 01:00 +01:00", "13/01/2024 02:00 +01:00"], dt.datetime(2024, 1, 13, 1, tzinfo=dt.UTC)),
+    ],
+)
+def test_quarters_months_years_and_offsets(texts, second):
+    freq = "Y" if len(texts[0]) == 4 else None
+    rows = list(okf.read_table(io.StringIO("date,a\n" + "".join(f"{text},1\n" for text in texts)), freq=freq))
+    assert rows[1].time == second
+
+
+def test_a_gap_on_a_grid_keeps_the_zone_and_repeated_names_stay_apart():
+    text = "time,a,a\n2024-01-01T00:00+01:00,1,2\n2024-01-01T02:00+01:00,3,4\n"
+    rows = list(okf.read_table(io.StringIO(text), freq="h"))
+    assert rows[1].time.isoformat() == "2024-01-01T01:00:00+01:00" and rows[2].values == {"a": 3, "a_3": 4}
+
+
+def test_an_empty_key_and_a_damaged_gzip():
+    with pytest.raises(okf.TableError, match="line 3.*empty"):
+        read("id,a\nk,1\n,2\nk,3\n", key="id")
+    with pytest.raises(okf.TableError, match="gzip"):
+        read(gzip.compress(CLEAN.encode())[:12] + b"\xff" * 40)

@@ -161,3 +161,17 @@ def test_mutate_takes_effect():
     close(model.replay(X, y).predicted, okf.RLS(0.9).replay(X, y).predicted)
     with pytest.raises(ValueError, match="forgetting"):
         model.forgetting = 2
+
+
+def test_several_targets_by_position_and_in_a_frame():
+    X, Y = np.random.default_rng(0).standard_normal((2, 30, 2))
+    model, peers = okf.RLS(), [sm.OLS(y, sm.add_constant(X)).fit() for y in Y.T]
+    model.learn_many(X, Y)
+    close(model.predict_one(X[0]), [peer.fittedvalues[0] for peer in peers])
+    close(model.predict_dist_one(X[0])[1].mu, peers[1].fittedvalues[0])
+    close(model.predict_many(pd.DataFrame(X))[1], peers[1].fittedvalues)
+    close(model.intercept_stderr[0], peers[0].bse[0])
+    twin = model.clone({"forgetting": 0.5}, include_attributes=True)
+    for each in model, twin:
+        each.learn_one(X[0], [50, 50])
+    assert (twin.predict_one(X[0]) > model.predict_one(X[0])).all()

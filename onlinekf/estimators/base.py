@@ -63,8 +63,6 @@ class Setting:
     def __set__(self, model: Any, value: Any) -> None:
         if value is not None or not self.optional:
             value = checks.number(self.name, value, *self.bounds)
-        if not hasattr(model, "_settings"):
-            model._settings = {}
         model._settings[self.name] = value
         for state in model._states():
             state[self.name] = value or 0.0
@@ -81,7 +79,7 @@ class Compiled(Saved):
     """An estimator with one packed state, and a port each for a row's channels and its inputs."""
 
     _family: Family
-    _settings: dict[str, float | None] = {}
+    _settings: dict[str, float | None]
     _roles = "channel", "input"
     _input_start = 0  # the slots of X before this one belong to the estimator
 

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -102,11 +103,17 @@ class Entry:
         """A fresh, uncached numba dispatcher."""
         return numba.njit(nogil=self.nogil, no_cfunc_wrapper=True, **_FLAGS)(self.function)
 
+    def _interpreted(self, *arguments: Any) -> Any:
+        """As compiled code does, divide by zero in silence and return plain Python values."""
+        with np.errstate(all="ignore"):
+            result = self.function(*arguments)
+        return result.item() if isinstance(result, np.generic) else result
+
     @functools.cached_property
     def checked(self) -> Callable[..., Any]:
         """The compiled function, behind numba's check of the argument types."""
         if numba.config.DISABLE_JIT:
-            return self.function
+            return self._interpreted
         dispatcher = self.build()
         try:
             dispatcher._cache = _Cache(self.function)

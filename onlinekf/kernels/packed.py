@@ -65,9 +65,7 @@ class Layout:
         self.fields.append(_Field(name, section, axes))
         return len(self.fields) - 1
 
-    def state(self, name: str, *axes: str, limit: str | None = None) -> int:
-        if limit:
-            self.limits[name] = limit
+    def state(self, name: str, *axes: str) -> int:
         return self._add(name, _STATE, axes)
 
     def constant(self, name: str, *axes: str) -> int:
