@@ -174,3 +174,17 @@ def test_calendars(freq, first, second, apart):
     feed.learn_one(0.0, t=first)
     close(feed.nowcast_dist(second).cov, apart)
     assert feed.nowcast(feed.latest) == 0
+
+
+@pytest.mark.parametrize("dates", [pd.period_range, pd.date_range])
+def test_a_table_is_placed_by_its_dates(dates):
+    table = pd.DataFrame(panel(40, 2), dates("2020-01-01", periods=40, freq="D"), ["a", "b"]).iloc[np.r_[:20, 23:40]]
+    whole, single = (okf.Nowcaster(okf.VARMA(), 5, "D") for _ in range(2))
+    filled = pd.concat([whole.replay(part).filled for part in (table[:20], table[20:])])
+    for t, row in table.iterrows():
+        single.learn_one(row, t=t)
+    pd.testing.assert_frame_equal(filled, table)
+    with pytest.raises(okf.InputError, match="2020-02-08 must come .* after 2020-02-09"):
+        whole.learn_many(table[-2:])
+    assert whole.latest == single.latest
+    close(whole.forecast_dist(2).mean, single.forecast_dist(2).mean)

@@ -1,6 +1,7 @@
 """`Nowcaster`: late values, revisions and news around any forecaster."""
 
 import datetime as dt
+import itertools
 import math
 import numbers
 from collections.abc import Hashable, Iterator, Mapping
@@ -12,6 +13,7 @@ from river.time_series import base
 from ..errors import InputError, InputTypeError
 from ..fitting import passes
 from ..fitting.news import News, decompose
+from ..kernels.packed import check_size
 from ..kernels.views import Array
 from ..models import checks
 from ..models.periods import Frequency, to_datetime
@@ -161,14 +163,35 @@ class Nowcaster(Saved, base.Forecaster):
         recent.relearn(index)
 
     def replay(self, Y: Any, X: Any = None) -> Replay:
-        """Learn a table as the next periods, and return what was predicted and filled in at each row."""
-        self._period(None)
+        """Learn like `learn_many`, and return what was predicted and filled in at each row."""
+        recent, dated = self._recent, self._dated(Y)
+        first = dated[0] if dated and recent.latest is None else self._period(None)
+        if dated:
+            for before, number in itertools.pairwise([first - 1, *dated]):
+                if not 0 < number - before <= self.max_ahead:
+                    raise InputError(
+                        f"the table's period {self._label(number)} must come within max_ahead after "
+                        f"{self._label(before)}: give late values to learn_one"
+                    )
+            check_size((dated[-1] - first) * 4.0 * np.size(Y) / len(dated), "the span of the table's dates")
         table, rows, inputs = self.model._arranged(Y, X)
         self._kind = self.model._y.kind if len(rows) else self._kind
-        return self.model._report(table, self._recent.extend(rows, inputs, self.window))
+        if not dated:
+            return self.model._report(table, recent.extend(rows, inputs, self.window))
+        places, recent.latest = np.array(dated) - first, first - 1
+        spread = [np.full((places[-1] + 1, part.shape[1]), np.nan) for part in (rows, inputs)]
+        spread[0][places], spread[1][places] = rows, inputs
+        out = recent.extend(spread[0], spread[1], self.window)
+        return self.model._report(table, passes.Pass(*(part[places] for part in out)))
+
+    def _dated(self, Y: Any) -> list[int]:
+        """The periods of a pandas table's rows, if there is a `freq` and its index holds dates."""
+        index = getattr(Y, "index", None)
+        dates = getattr(index, "inferred_type", "") in ("datetime64", "datetime", "date", "period")
+        return [self._number(t) for t in index] if self._grid and dates else []  # type: ignore[union-attr]
 
     def learn_many(self, Y: Any, X: Any = None) -> None:
-        """Learn a table as the next periods."""
+        """Learn a table as the next periods. With a `freq`, a pandas index of dates says which they are."""
         self.replay(Y, X)
 
     @property
