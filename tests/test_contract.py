@@ -223,3 +223,9 @@ def test_an_imputer_around_a_trained_model():
     imputer.learn_one({"b": 1.0})
     assert before == imputer.transform_one({"b": 1.0}) == {"a": 7.0, "b": 1.0}
     assert okf.Surprise(model).score_one({"a": 8.0}) > 1e6
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_rivers_count_of_memory_leaves_out_the_compiler(name):
+    drive(model := ZOO[name](), ROWS[:10])
+    assert model._raw_memory_usage < 200_000

@@ -310,4 +310,4 @@ def test_an_empty_key_and_a_damaged_gzip():
     with pytest.raises(okf.TableError, match="line 3.*empty"):
         read("id,a\nk,1\n,2\nk,3\n", key="id")
     with pytest.raises(okf.TableError, match="gzip"):
-        read(gzip.compress(CLEAN.encode())[:12] + b"\xff" * 40)
+        read(gzip.compress(CLEAN.encode())[:10] + b"\xff" * 40)

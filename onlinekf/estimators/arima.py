@@ -135,7 +135,7 @@ class ARIMA(Gated):
             self.freeze()
             for t, x in enumerate(inputs):
                 state["y"], state["x"] = np.nan, x
-                self._tick(self._buffer)
+                self._family.learn(self._buffer)
                 offsets[t], gradients[t] = state["origin"] + state["effects"].sum(), state["gradient"][:-1]
         transition, drift, finite = np.eye(r, k=1), np.zeros(r), np.isfinite(weights)
         transition[-1], drift[-1] = state["last_row"][:r], state["summary"][noise.DRIFT] * state["params"][0]

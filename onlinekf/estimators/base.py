@@ -1,9 +1,7 @@
 """What every estimator shares: saving its state, and keeping a packed state in step with its names."""
 
 import copy
-import functools
 import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -93,14 +91,6 @@ class Compiled(Saved):
     @property
     def _mutable_attributes(self) -> set[str]:
         return set(self._settings)
-
-    @functools.cached_property
-    def _tick(self) -> Callable[[Array], bool]:
-        return self._family.tick.direct
-
-    @functools.cached_property
-    def _peek(self) -> Callable[[Array], float]:
-        return self._family.peek.direct
 
     def _start(self, channels: Names, inputs: Names, policies: tuple[str, str]) -> None:
         kinds = type(None), type(None)

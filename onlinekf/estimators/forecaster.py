@@ -70,9 +70,9 @@ class Forecaster(Compiled, base.Forecaster):
         inputs = self._x
         if not (
             self._y.take(y) and ((x is None and not inputs.size) or inputs.policy == "ignore" or inputs.take(x))
-        ) or self._tick(self._buffer):
+        ) or self._family.learn(self._buffer):
             self._enter(y, x)
-            self._tick(self._buffer)
+            self._family.learn(self._buffer)
 
     def predict_one(self, x: Any = None) -> Any:
         """The next row, given its inputs."""
@@ -80,9 +80,9 @@ class Forecaster(Compiled, base.Forecaster):
         if x is None and inputs.size:
             self._future(1, None)
         quick = (x is None and not inputs.size) or inputs.policy == "ignore" or inputs.take(x)
-        if not quick or (first := self._peek(self._buffer)) != first:
+        if not quick or (first := self._family.predict(self._buffer)) != first:
             inputs.target[:] = self._known_inputs(self._read_inputs(x))[0]
-            first = self._peek(self._buffer)
+            first = self._family.predict(self._buffer)
         return first if self._y.kind is float else self._y.give(self._predicted)
 
     def nowcast(self) -> Any:

@@ -172,7 +172,7 @@ class KalmanFilter(Gated):
         row, and `observation` and `obs_cov` for this row, which may then have any size.
         """
         if dt is None and not overrides:
-            if x is not None or not self._take(y) or self._tick(self._buffer):
+            if x is not None or not self._take(y) or self._family.learn(self._buffer):
                 Forecaster.learn_one(self, y, x)
             return
         sight = {name: overrides.pop(name) for name in _SIGHT & overrides.keys()}
@@ -263,7 +263,7 @@ class KalmanFilter(Gated):
         ).pack()
         other["y"], other["gate"] = values, state["gate"]
         other["streak"] = state["streak"] if own else state["streak"].max()
-        self._tick(other.buffer)
+        self._family.learn(other.buffer)
         self._restart(self._latest(other))
         Forecaster.learn_one(self, None, x)
         state["loglik"] += other["loglik"]

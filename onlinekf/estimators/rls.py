@@ -101,7 +101,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         try:
             self._target[0] = y
             self._weight[0] = w
-            if w >= 0.0 and not self._targets and self._take(x) and not self._tick(self._buffer):
+            if w >= 0.0 and not self._targets and self._take(x) and not self._family.learn(self._buffer):
                 return
         except (TypeError, ValueError, OverflowError):
             pass
@@ -110,7 +110,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         for model, column in self._assign(targets, features):
             model._x.target[:] = model._x.arrange(features)[0]
             model._target[0], model._weight[0] = column[0], weight
-            model._tick(model._buffer)
+            model._family.learn(model._buffer)
 
     def _assign(self, targets: Table, features: Table) -> list[tuple["RLS", Array]]:
         """Each regression with its column of targets, with room made for the features."""
@@ -139,13 +139,13 @@ class RLS(Compiled, base.MiniBatchRegressor):
 
     def predict_one(self, x: Any) -> Any:
         """The prediction at features `x`: a number, or one for each target."""
-        if not self._targets and self._take(x) and (value := self._peek(self._buffer)) == value:
+        if not self._targets and self._take(x) and (value := self._family.predict(self._buffer)) == value:
             return value
         if self._targets:
             values = {name: model.predict_one(x) for name, model in self._targets.items()}
             return np.array([*values.values()]) if self._y.kind is np.ndarray else values
         self._weight[0], self._x.target[:] = 1.0, self._known_inputs(self._read_inputs(x))[0]
-        return self._peek(self._buffer)
+        return self._family.predict(self._buffer)
 
     def predict_dist_one(self, x: Any) -> Any:
         """The predictive `river.proba.Gaussian`, with the uncertainty of the noise and of the weights.

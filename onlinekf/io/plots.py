@@ -19,7 +19,7 @@ def check(path: str) -> None:
     try:
         from matplotlib.backend_bases import FigureCanvasBase
     except ImportError:
-        raise ValueError("--plot needs matplotlib: pip install 'onlinekf[plot]'") from None
+        raise ValueError("--plot needs matplotlib: pip install matplotlib") from None
     if os.path.splitext(path)[1][1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"--plot {path}: the name must end in .png, .svg, .pdf or the like")
     if not os.path.isdir(os.path.dirname(path) or "."):

@@ -197,7 +197,7 @@ def _parquet(source: Source, blocks: Iterator[bytes | None], stack: Any) -> Reco
         import pyarrow
         from pyarrow import parquet
     except ImportError:
-        raise TableError(f"{source.name} is Parquet, which needs: pip install 'onlinekf[parquet]'") from None
+        raise TableError(f"{source.name} is Parquet, which needs: pip install pyarrow") from None
 
     @contextlib.contextmanager
     def guarded() -> Iterator[None]:

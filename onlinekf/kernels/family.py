@@ -9,8 +9,10 @@ A family is a layout and two kernels on a packed buffer:
 `learn_one`, `replay`, forecasts and `Bank` all reach that one step through the entries built here.
 """
 
+import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 from .dense import copy
@@ -72,8 +74,11 @@ def out_of_range(values: Array) -> bool:
     return found
 
 
-class Family:
-    """The compiled entries of one family."""
+class Family(ModuleType):
+    """The compiled entries of one family.
+
+    As a module, it is left out of river's count of a model's memory, which would else wander through numba.
+    """
 
     def __init__(self, layout: Layout, step: Callable[[Vec], float], expect: Callable[[Vec], None]) -> None:
         def tick(buffer: Array) -> bool:
@@ -131,8 +136,18 @@ class Family:
             function.__qualname__ = f"{step.__module__.rpartition('.')[2]}_{function.__name__}"
             return function
 
+        super().__init__(step.__module__)
         self.layout = layout
         self.tick = Entry(named(tick), "boolean(f8[::1])")
         self.peek = Entry(named(peek), "f8(f8[::1])")
         tables = ", ".join(["f8[:, ::1]"] * 5)
         self.run = Entry(named(run), f"void(f8[::1], f8[:, ::1], i8[::1], i8[::1], {tables}, f8[::1])", True)
+
+    @functools.cached_property
+    def learn(self) -> Callable[[Array], bool]:
+        """`tick`, for calls on a state's own buffer."""
+        return self.tick.direct
+
+    @functools.cached_property
+    def predict(self) -> Callable[[Array], float]:
+        return self.peek.direct
