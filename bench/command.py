@@ -29,7 +29,7 @@ def main():
         call(*COMMAND, "run", tiny, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")})
         show("run on two rows, cold cache", f"{seconds(time.perf_counter() - start)}  target 20 s")
         jobs = [*COMMAND, "--help"], [*COMMAND, "run", tiny], [sys.executable, "-c", "import numba, river.time_series"]
-        helped, warm, imports = best(*(lambda job=job: call(*job) for job in jobs), rounds=5)
+        helped, warm, imports = best(*(lambda job=job: call(*job) for job in jobs), rounds=10)
         show("--help", f"{seconds(helped)}  target 0.3 s")
         show("run on two rows, warm cache, over the imports", f"{seconds(warm)}, {warm / imports:.2f} x  target 1.5")
         path, out = shared("sensors/beijing_changping.csv"), folder / "out.csv"

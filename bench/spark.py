@@ -1,5 +1,6 @@
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ def idle(rows):
     columns = [f"r{j}" for j in range(8)]
 
     def nothing(_, chunks, state):
+        warnings.simplefilter("ignore", FutureWarning)
         for chunk in chunks:
             yield chunk.drop(columns="bucket").assign(
                 status=np.int8(0), **{c: chunk["a"] * (j + 1.1) for j, c in enumerate(columns)}
