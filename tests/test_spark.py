@@ -57,9 +57,9 @@ def test_a_killed_job_loses_and_doubles_nothing(spark, tmp_path):
     assert set(out["status"]) == {"ok"}
 
 
-def test_the_manual_page_runs(spark, tmp_path):
+def test_the_manual_page_runs(tmp_path):
     code = f"from tests.pages import run_page; assert run_page({str(HERE.parent / 'docs/spark.md')!r}) == 2"
-    environment = os.environ | {"PYTHONPATH": str(HERE.parent)}
+    environment = os.environ | {"PYTHONPATH": str(HERE.parent), "SPARK_LOCAL_IP": "127.0.0.1"}
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
 
