@@ -79,7 +79,7 @@ def whiten(
         for j in range(free):
             view(trials)[k, j] += change[j]
             if j < marginal and (j > 0 or b[FREE_CONSTANT] == 1.0):
-                total[2] += math.log(information[j])
+                total[2] += math.log(information[j]) if information[j] > 0.0 else -math.inf
             for t in range(len(y)):
                 white[t] -= change[j] * design[t, j]
 
