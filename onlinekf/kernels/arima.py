@@ -13,14 +13,13 @@ from .family import FORGETTING, FROZEN, NOW, PREDICTED, STD, Family, X, Y, apply
 from .givens import ROUNDING, include, leverage, renew_prior, solve
 from .householder import LOG_2PI
 from .jit import inline, kernel
-from .noise import COUNT, FIRST, MEANS, PARAMS, POLYS, ROW, SIGN, STEP, ZEROS, D, advance, expand, restart
+from .noise import COUNT, DIFFERENCES, FIRST, MEANS, PARAMS, POLYS, ROW, SIGN, STEP, ZEROS, D, advance, expand, restart
 from .polynomial import push, step_down
 from .transfer import DATA, INPUTS, ORIGIN, STARTED, recentre, remember, respond, revise
 from .views import Vec, length, mat, vec
 
 LAYOUT = INPUTS.extend()
 FLOATING = LAYOUT.scalar("floating")  # 1 while ORIGIN waits for the first value
-MOVABLE = LAYOUT.scalar("movable")  # 1 if a constant or a difference takes up any change of level
 FREE_CONSTANT = LAYOUT.scalar("free_constant")
 HELD = LAYOUT.scalar("held")  # gather information, but keep PARAMS: the last pass of a batch fit
 FITTED = LAYOUT.scalar("fitted")
@@ -185,8 +184,9 @@ def _deviation(b: Vec, gradient: Vec, variance: float) -> float:
 def step(b: Vec) -> float:
     if b[STARTED] == 0.0:
         restart(b)
+    movable = b[FREE_CONSTANT] == 1.0 or length(b, DIFFERENCES) > 0  # either takes up a change of level
     for i in range(length(b, X)):
-        if b[MOVABLE] == 1.0 and b[FROZEN] == 0.0 and mat(b, POLYS)[4 + i, COUNT]:
+        if movable and b[FROZEN] == 0.0 and mat(b, POLYS)[4 + i, COUNT]:
             recentre(b, i, 1.0 / (1.0 + b[WEIGHT]), b[FITTED] == 0.0, mat(b, TRIANGLE)[0])
     expect(b)
     gradient, variance, main, means = _gradient(b), vec(b, D)[0], length(b, MEANS) - 1, mat(b, MEANS)

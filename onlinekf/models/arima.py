@@ -113,8 +113,7 @@ class Structure:
             centred = self.centred and i in self.simple
             state["shapes"][i] = t.delay, omega, t.num + 1, nuisance, self.pulses[i], lags[i], centred
         state["last"] = state["dropped"] = np.nan
-        state["floating"] = state["movable"] = self.centred
-        state["free_constant"] = self.free_constant
+        state["floating"], state["free_constant"] = self.centred, self.free_constant
         if self.differences:
             state["params"][0] = self.fixed_constant
         else:
