@@ -196,6 +196,7 @@ def test_a_bad_row_stops_or_is_counted(row, message):
         (CLEAN, {"tz": "Mars/Base"}, "zone"),
         (CLEAN, {"long": True}, "not a long table"),
         ("a\n1\n", {"freq": "D"}, "needs dates"),
+        ("time,a\n1000,1\n1001,2\n", {"freq": "D"}, "needs dates"),
     ],
     ids=lambda value: str(value)[:20],
 )
