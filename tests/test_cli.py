@@ -97,10 +97,29 @@ def test_a_bad_row_keeps_the_output_and_state_so_far(cli, tmp_path):
         ("fit feed.csv --target a --input b:lag=1", 2, "--input"),
         ("fit feed.csv --target a --seasonal 0,1,1,100", 1, "too short"),
         ("nowcast feed.csv --target a", 1, "four columns"),
+        ("fit feed.csv --target a --constant maybe", 2, "--constant takes"),
+        ("fit feed.csv --target a --criterion best", 2, "--criterion takes"),
+        ("fit feed.csv --target a --input a", 2, "both the target and an input"),
+        ("fit feed.csv --input z", 2, "--input 'z'"),
+        ("run feed.csv --model rls.okf", 3, "needs a forecaster"),
+        ("run feed.csv --model bank.okf", 2, "--key"),
+        ("run feed.csv --model input.okf", 3, "needs the input 'z'"),
+        ("run feed.csv --model named.okf --state input.okf", 3, "contradicts the model"),
+        ("run feed.csv --model named.okf", 3, "has the channels"),
+        ("run feed.csv --model part.okf", 0, "left out, as the saved model does not have them: ['b']"),
+        ("run feed.csv --plot nowhere/a.png", 2, "no such folder"),
+        ("run jump.csv --freq s", 1, "100,000"),
     ],
 )
 def test_mistakes_get_a_message_and_an_exit_code(cli, tmp_path, arguments, code, message):
     feed().mul([1] + [2] * 59, axis=0).rename_axis("time").to_csv("changed.csv")
+    (tmp_path / "jump.csv").write_text("time,a\n2024-01-01T00:00:00,1\n2025-01-01T00:00:00,2\n")
+    models = {"rls": okf.RLS(), "bank": okf.Bank(okf.VARMA()), "input": okf.ARIMA(inputs={"z": okf.Transfer()})}
+    models |= {
+        name: okf.KalmanFilter(okf.StateSpace.local_level(names=c)) for name, c in (("named", "q"), ("part", "a"))
+    }
+    for name, model in models.items():
+        okf.save(model, f"{name}.okf")
     cli("run feed.csv --state s")
     before = [(tmp_path / name).read_bytes() for name in ("feed.csv", "changed.csv")]
     assert message in cli(arguments, code=code)[1]
@@ -231,35 +250,6 @@ def test_fifty_kills_leave_the_output_of_an_unbroken_run(cli, tmp_path):
     assert killed == 50 and size > 10_000
     cli(arguments)
     assert (tmp_path / "o.csv").read_text() == whole
-
-
-@pytest.mark.parametrize(
-    ("command", "code", "message"),
-    [
-        ("fit feed.csv --target a --constant maybe", 2, "--constant takes"),
-        ("fit feed.csv --target a --criterion best", 2, "--criterion takes"),
-        ("fit feed.csv --target a --input a", 2, "both the target and an input"),
-        ("fit feed.csv --input z", 2, "--input 'z'"),
-        ("run feed.csv --model rls.okf", 3, "needs a forecaster"),
-        ("run feed.csv --model bank.okf", 2, "--key"),
-        ("run feed.csv --model input.okf", 3, "needs the input 'z'"),
-        ("run feed.csv --model named.okf --state input.okf", 3, "contradicts the model"),
-        ("run feed.csv --model named.okf", 3, "has the channels"),
-        ("run feed.csv --model part.okf", 0, "left out, as the saved model does not have them: ['b']"),
-        ("run feed.csv --plot nowhere/a.png", 2, "no such folder"),
-        ("run jump.csv --freq s", 1, "100,000"),
-    ],
-)
-def test_models_and_options_that_do_not_fit(cli, tmp_path, command, code, message):
-    feed(5)
-    (tmp_path / "jump.csv").write_text("time,a\n2024-01-01T00:00:00,1\n2025-01-01T00:00:00,2\n")
-    models = {"rls": okf.RLS(), "bank": okf.Bank(okf.VARMA()), "input": okf.ARIMA(inputs={"z": okf.Transfer()})}
-    models |= {
-        name: okf.KalmanFilter(okf.StateSpace.local_level(names=c)) for name, c in (("named", "q"), ("part", "a"))
-    }
-    for name, model in models.items():
-        okf.save(model, f"{name}.okf")
-    assert message in cli(command, code=code)[1]
 
 
 def test_the_version(cli):
