@@ -296,9 +296,14 @@ def test_damage_ends_in_rows_or_a_clear_error(form, edits, options):
     ],
 )
 def test_quarters_months_years_and_offsets(texts, second):
-    freq = "Y" if len(texts[0]) == 4 else None
-    rows = list(okf.read_table(io.StringIO("date,a\n" + "".join(f"{text},1\n" for text in texts)), freq=freq))
+    header, freq = ("year,a\n", "Y") if len(texts[0]) == 4 else ("date,a\n", None)
+    rows = list(okf.read_table(io.StringIO(header + "".join(f"{text},1\n" for text in texts)), freq=freq))
     assert rows[1].time == second
+
+
+def test_four_digit_times_on_a_numeric_grid_are_not_years():
+    rows = okf.read_table(io.StringIO("time,a\n1000,1\n1020,2\n"), freq="10")
+    assert [row.time for row in rows] == [1000, 1010, 1020]
 
 
 def test_a_gap_on_a_grid_keeps_the_zone_and_repeated_names_stay_apart():

@@ -174,8 +174,7 @@ class TimeColumns:
         if "date" in label and 10_000 < size < 80_000:  # a spreadsheet's day number
             zero = (dt.date if all(map(str.isdigit, texts)) else dt.datetime)(1899, 12, 30)
             return lambda text: zero + dt.timedelta(seconds=round(86_400 * value(text)))
-        yearly = sheet.options.freq and Frequency(sheet.options.freq).months >= 12
-        if (label == "year" or yearly) and all(re.fullmatch(r"[12]\d{3}", text) for text in texts):
+        if label == "year" and all(re.fullmatch(r"[12]\d{3}", text) for text in texts):
             return lambda text: dt.date(int(text), 1, 1)
         return None
 
