@@ -7,6 +7,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 import onlinekf as okf
 from tests import macro, support
 from tests.support import PHI, SIGMA, THETA, against_last_value, blank, simulate
+from tests.test_arima_stream import distance, one_input, two_inputs
 from tests.test_kalman import parallel_sensors
 from tests.test_varma import coverage
 
@@ -55,9 +56,19 @@ def simulations():
         )
 
 
+def cold_starts():
+    kinds = {"two transfer inputs": two_inputs}
+    for case in (50, 1, 0.6, 0), (50, 1, 0.6, 1), (0, 30, 0.6, 0), (0, 1, 0.95, 0), (10, 1, 0.95, 0), (0, 1, 0.99, 0):
+        kinds["mean {}, gain {}, decay {}, d = {}".format(*case)] = lambda seed, case=case: one_input(seed, *case)
+    for name, run in kinds.items():
+        found = [distance(*run(seed)[:2]) for seed in range(10)]
+        show(f"cold ARIMA, {name}", f"median {np.median(found):.1f}, worst {max(found):.1f} batch standard errors")
+
+
 def main():
     sensors()
     simulations()
+    cold_starts()
     show("NIST digits", {name: round(float(support.nist_digits(name)), 1) for name in support.NIST})
     for data in support.changping, support.h15:
         for missing in 0, 0.2:

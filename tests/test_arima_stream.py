@@ -45,15 +45,31 @@ def test_adaptive_streaming_is_near_refitting():
     assert model.params != pytest.approx(fit.params, abs=0.01)
 
 
-@compiled
-@pytest.mark.parametrize("seed", range(6))
-def test_a_cold_start_ends_near_the_batch_fit(seed):
+def two_inputs(seed):
     X = np.c_[arma(20_000, seed + 10, [0.7]) + seed, arma(20_000, seed + 20)]
     y = lfilter([0, 2, 1], [1, -0.6], X[:, 0]) + lfilter([0, 0, 0, -1.5], [1, -1.1, 0.3], X[:, 1])
     y += 10 + arma(20_000, seed, [0.6], [0.3])
     model = okf.ARIMA((1, 0, 1), inputs={"a": okf.Transfer(1, 1, 1), "b": okf.Transfer(3, 0, 2)})
-    result, fit = model.replay(y, X), model.clone().fit(y, X)
-    assert max(abs(model.params[name] - fit.params[name]) / fit.stderr[name] for name in fit.params) < 4
+    return model, model.clone().fit(y, X), y, model.replay(y, X)
+
+
+def one_input(seed, mean, gain, decay, d):
+    x, noise = arma(20_000, seed + 10, [0.7]) + mean, arma(20_000, seed, [0.6], [0.3])
+    y = 10 + gain * lfilter([0, 2, 1], [1, -decay], x) + (noise.cumsum() if d else noise)
+    model = okf.ARIMA((1, d, 1), inputs={"x": okf.Transfer(1, 1, 1)})
+    return model, model.clone().fit(y, x, start={"x.delta1": decay}), y, model.replay(y, x)
+
+
+def distance(model, fit):
+    """How far the streamed parameters are from the batch fit's, at worst, in its standard errors."""
+    return max(abs(model.params[name] - fit.params[name]) / fit.stderr[name] for name in fit.params)
+
+
+@compiled
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cold_start_ends_near_the_batch_fit(seed):
+    model, fit, y, result = two_inputs(seed)
+    assert distance(model, fit) < 4
     assert model.stderr == pytest.approx(fit.stderr, rel=0.15)
     assert 0.88 < np.mean(np.abs(y - result.predicted) < 1.6449 * result.predicted_std) < 0.92
 
@@ -61,14 +77,11 @@ def test_a_cold_start_ends_near_the_batch_fit(seed):
 @compiled
 @pytest.mark.parametrize("case", [(50, 1, 0.6, 0), (50, 1, 0.6, 1), (0, 30, 0.6, 0), (0, 1, 0.95, 0)])
 def test_a_cold_start_with_a_large_mean_a_strong_effect_or_a_slow_one(case):
-    (mean, gain, decay, d), distances = case, []
+    distances = []
     for seed in range(7):
-        x, noise = arma(20_000, seed + 10, [0.7]) + mean, arma(20_000, seed, [0.6], [0.3])
-        y = 10 + gain * lfilter([0, 2, 1], [1, -decay], x) + (noise.cumsum() if d else noise)
-        model = okf.ARIMA((1, d, 1), inputs={"x": okf.Transfer(1, 1, 1)})
-        errors, fit = y - model.replay(y, x).predicted, model.clone().fit(y, x, start={"x.delta1": decay})
-        distances.append(max(abs(model.params[name] - fit.params[name]) / fit.stderr[name] for name in fit.params))
-        assert np.std(errors[10_000:]) < 1.01 * np.std(fit.residuals[10_000:])
+        model, fit, y, result = one_input(seed, *case)
+        distances.append(distance(model, fit))
+        assert np.std((y - result.predicted)[10_000:]) < 1.01 * np.std(fit.residuals[10_000:])
     assert np.median(distances) < 2
 
 
