@@ -6,10 +6,10 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 
 import onlinekf as okf
 from tests import macro, support
+from tests.models.test_arima_stream import distance, one_input, two_inputs
+from tests.models.test_kalman import parallel_sensors
+from tests.models.test_varma import coverage
 from tests.support import PHI, SIGMA, THETA, against_last_value, blank, simulate
-from tests.test_arima_stream import distance, one_input, two_inputs
-from tests.test_kalman import parallel_sensors
-from tests.test_varma import coverage
 
 from .kalman import peer_filter
 from .timing import show

@@ -6,9 +6,14 @@ import time
 import numpy as np
 
 import onlinekf as okf
-from onlinekf.kernels import arima, factor, kalman, lanes, rls, varma
-from onlinekf.kernels.jit import Entry
-from onlinekf.kernels.views import load, store, view
+from onlinekf.models.arima import learning as arima
+from onlinekf.models.factor import learning as factor
+from onlinekf.models.kalman import panel_kernel as lanes
+from onlinekf.models.rls import kernel as rls
+from onlinekf.models.varma import em_kernel as varma
+from onlinekf.runtime.jit import Entry
+from onlinekf.runtime.pointers import load, store, view
+from onlinekf.statespace import filtering as kalman
 from tests.support import arma, blank, draw, panel, random_model
 
 from .timing import best, seconds, show

@@ -10,46 +10,40 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from .errors import (
-        CheckpointError,
-        ConvergenceWarning,
-        InputError,
-        SingularInnovationError,
-        TableError,
-    )
-    from .estimators.adapters import Imputer, OneStep, Surprise
-    from .estimators.arima import ARIMA
-    from .estimators.bank import Bank
-    from .estimators.factor import DynamicFactor
-    from .estimators.kalman import KalmanFilter
-    from .estimators.nowcaster import Nowcaster
-    from .estimators.rls import RLS
-    from .estimators.varma import VARMA
-    from .estimators.warm import warm_up
-    from .fitting.report import Fit
+    from .errors import CheckpointError, ConvergenceWarning, InputError, SingularInnovationError, TableError
     from .io.checkpoint import load, save
-    from .io.reader import read_table
-    from .models.arima import Transfer
-    from .models.hessenberg import observer_hessenberg, sqrt_step
-    from .models.statespace import StateSpace
+    from .io.tables.reader import read_table
+    from .models.arima.estimator import ARIMA
+    from .models.arima.fit_report import Fit
+    from .models.arima.structure import Transfer
+    from .models.factor.estimator import DynamicFactor
+    from .models.kalman.estimator import KalmanFilter
+    from .models.kalman.hessenberg import observer_hessenberg, sqrt_step
+    from .models.rls.estimator import RLS
+    from .models.varma.estimator import VARMA
+    from .statespace.description import StateSpace
+    from .warm import warm_up
+    from .wrappers.adapters import Imputer, OneStep, Surprise
+    from .wrappers.bank import Bank
+    from .wrappers.nowcaster import Nowcaster
 
 _HOMES = {
     "errors": "CheckpointError ConvergenceWarning InputError SingularInnovationError TableError",
-    "estimators.adapters": "Imputer OneStep Surprise",
-    "estimators.arima": "ARIMA",
-    "estimators.bank": "Bank",
-    "estimators.factor": "DynamicFactor",
-    "estimators.kalman": "KalmanFilter",
-    "estimators.nowcaster": "Nowcaster",
-    "estimators.rls": "RLS",
-    "estimators.varma": "VARMA",
-    "estimators.warm": "warm_up",
-    "fitting.report": "Fit",
+    "wrappers.adapters": "Imputer OneStep Surprise",
+    "models.arima.estimator": "ARIMA",
+    "wrappers.bank": "Bank",
+    "models.factor.estimator": "DynamicFactor",
+    "models.kalman.estimator": "KalmanFilter",
+    "wrappers.nowcaster": "Nowcaster",
+    "models.rls.estimator": "RLS",
+    "models.varma.estimator": "VARMA",
+    "warm": "warm_up",
+    "models.arima.fit_report": "Fit",
     "io.checkpoint": "load save",
-    "io.reader": "read_table",
-    "models.arima": "Transfer",
-    "models.hessenberg": "observer_hessenberg sqrt_step",
-    "models.statespace": "StateSpace",
+    "io.tables.reader": "read_table",
+    "models.arima.structure": "Transfer",
+    "models.kalman.hessenberg": "observer_hessenberg sqrt_step",
+    "statespace.description": "StateSpace",
 }
 
 __all__ = [

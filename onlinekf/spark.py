@@ -11,9 +11,9 @@ import pyarrow
 from pyspark.sql import DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupStateTimeout
 
-from .estimators.bank import Bank
+from . import checks
 from .io import checkpoint, output
-from .models import checks
+from .wrappers.bank import Bank
 
 __all__ = ["estimate"]
 

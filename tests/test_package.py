@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import onlinekf as okf
-from onlinekf.kernels import jit
+from onlinekf.runtime import jit
 
 from .support import HERE
 from .zoo import ROWS, ZOO, drive

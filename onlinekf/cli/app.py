@@ -54,7 +54,7 @@ def _table_options(
 ) -> Any:
     import csv
 
-    from ..io.sheet import Options
+    from ..io.tables.sheet import Options
 
     def listed(text: str | None) -> tuple[str, ...]:
         return (

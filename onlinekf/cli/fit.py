@@ -9,8 +9,8 @@ import numpy as np
 import onlinekf as okf
 
 from ..io import output, plots
-from ..io.reader import Reader
-from ..io.sheet import Options
+from ..io.tables.reader import Reader
+from ..io.tables.sheet import Options
 from .console import UsageError, distinct, tell, usage, write
 
 

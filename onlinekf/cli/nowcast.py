@@ -9,9 +9,10 @@ import numpy as np
 
 import onlinekf as okf
 
-from ..io import output, plots, vintages
-from ..io.sheet import Options
-from ..models.periods import Frequency, to_datetime
+from ..io import output, plots
+from ..io.tables import vintages
+from ..io.tables.sheet import Options
+from ..stream.calendar import Frequency, to_datetime
 from .console import UsageError, tell, usage, write
 
 

@@ -8,8 +8,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from ..io.reader import Numbered
-from ..io.times import Row, instant
+from ..io.tables.reader import Numbered
+from ..io.tables.times import Row, instant
 from . import console
 from .console import StateConflict
 

@@ -13,9 +13,9 @@ import onlinekf as okf
 
 from ..errors import TableError
 from ..io import checkpoint, output, plots
-from ..io.reader import Numbered, Reader
-from ..io.sheet import Options
-from ..io.times import Row, Steps
+from ..io.tables.reader import Numbered, Reader
+from ..io.tables.sheet import Options
+from ..io.tables.times import Row, Steps
 from .console import Signals, StateConflict, Stopped, UsageError, distinct, tell, usage
 from .resume import Output, Position, locked
 from .score import Score

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .output import printable
-from .times import as_datetime
+from .tables.times import as_datetime
 
 MOST_CHANNELS = 6
 _BLUE, _RED = "#2563a8", "#d1495b"

@@ -1,1 +1,1 @@
-"""Checked descriptions of models, and their builders. Private: import from `onlinekf`."""
+"""One folder for each model: its class, its kernels and its batch fit."""

@@ -1,1 +1,0 @@
-"""The river-facing classes. Private: import from `onlinekf`."""

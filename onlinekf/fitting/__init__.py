@@ -1,1 +1,0 @@
-"""Batch likelihoods and their optimisation. Private."""

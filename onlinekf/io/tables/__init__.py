@@ -1,0 +1,1 @@
+"""Bytes to rows, in stages: source, records, sheet, times, reader."""

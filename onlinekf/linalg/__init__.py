@@ -1,0 +1,1 @@
+"""Rotations, reflections, products and polynomials, compiled. It knows nothing of time series."""

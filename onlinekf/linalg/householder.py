@@ -1,0 +1,231 @@
+"""Orthogonal updates of covariance factors.
+
+A factor is stored transposed: P = W'W. Each row of W is an independent standard normal source, and each
+column a variable. So any orthogonal transformation of the rows leaves the distribution as it is, and any
+further columns just ride along, which is how the smoother follows the sources.
+"""
+
+import math
+
+from ..runtime.jit import inline, kernel
+from ..runtime.pointers import Mat, Vec, corner, load, store, without
+from .dense import add, column_square, copy, scale
+
+LOG_2PI = math.log(2 * math.pi)
+_UNDERFLOW = 1e-300  # a sum of squares below this is zero; denormal numbers would be slow
+_SMALL_PIVOT = 1e-6  # below this share of its column's sum of squares, the pivot row is exchanged
+_REDUNDANT = 1e-11  # a noise-free channel is implied by the others if this share of its deviation is left
+NEGLIGIBLE = 1e-9  # what is left of a diffuse direction after cancellation, as a share of its size before
+
+
+@kernel
+def _exchange(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    """Row pivoting: it keeps a row of size 1e-6 accurate beside one of size 1e6."""
+    best = 0
+    for i in range(rows):
+        if abs(W[i, j]) > abs(W[best, j]):
+            best = i
+    row, sign = W[best], math.copysign(1.0, W[best, j])
+    for c in range(first, width, 4):
+        kept = load(t, c)
+        store(t, c, sign * load(row, c))
+        store(row, c, kept)
+
+
+@inline
+def _reflect_quad(
+    t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float, home: bool, tall: bool
+) -> None:
+    old = load(t, c)
+    new, k = a * old, 0
+    while tall and k + 4 <= rows:
+        low = W[k, j] * load(W[k], c) + W[k + 1, j] * load(W[k + 1], c)
+        new, k = new + (low + W[k + 2, j] * load(W[k + 2], c) + W[k + 3, j] * load(W[k + 3], c)), k + 4
+    while k < rows:
+        new, k = new + W[k, j] * load(W[k], c), k + 1
+    new = s * new
+    store(t, c, new)
+    u = r * (old + new)
+    if home:
+        for i in range(rows):
+            store(W[i], c, without(load(W[i], c) - W[i, j] * u, j - c))
+    else:
+        for i in range(rows):
+            store(W[i], c, load(W[i], c) - W[i, j] * u)
+
+
+@kernel
+def _reflect_wide(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
+    """`_reflect_quad` on sixteen columns at once, none of them column j."""
+    t0, t1, t2, t3 = load(t, c), load(t, c + 4), load(t, c + 8), load(t, c + 12)
+    n0, n1, n2, n3 = a * t0, a * t1, a * t2, a * t3
+    for i in range(rows):
+        w, row = W[i, j], W[i]
+        n0, n1 = n0 + w * load(row, c), n1 + w * load(row, c + 4)
+        n2, n3 = n2 + w * load(row, c + 8), n3 + w * load(row, c + 12)
+    n0, n1, n2, n3 = s * n0, s * n1, s * n2, s * n3
+    store(t, c, n0)
+    store(t, c + 4, n1)
+    store(t, c + 8, n2)
+    store(t, c + 12, n3)
+    t0, t1, t2, t3 = r * (t0 + n0), r * (t1 + n1), r * (t2 + n2), r * (t3 + n3)
+    for i in range(rows):
+        w, row = W[i, j], W[i]
+        store(row, c, load(row, c) - w * t0)
+        store(row, c + 4, load(row, c + 4) - w * t1)
+        store(row, c + 8, load(row, c + 8) - w * t2)
+        store(row, c + 12, load(row, c + 12) - w * t3)
+
+
+@inline
+def _reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int, tall: bool) -> None:
+    """If `tall`, sums go four rows at a time, so that each addition need not wait for the last."""
+    total, k = 0.0, 0
+    while tall and k + 4 <= rows:
+        low, high = W[k, j] * W[k, j] + W[k + 1, j] * W[k + 1, j], W[k + 2, j] * W[k + 2, j] + W[k + 3, j] * W[k + 3, j]
+        total, k = total + (low + high), k + 4
+    while k < rows:
+        total, k = total + W[k, j] * W[k, j], k + 1
+    if total < _UNDERFLOW:
+        for i in range(rows):
+            W[i, j] = 0.0
+        return
+    norm = math.sqrt(t[j] * t[j] + total)
+    if t[j] * t[j] < _SMALL_PIVOT * total:
+        _exchange(t, W, rows, j, first, width)
+    a = t[j]
+    s, r = 1.0 / norm, 1.0 / (a + norm)
+    home = j & -4
+    c = home + 4
+    while c + 16 <= width:
+        _reflect_wide(t, W, rows, j, c, a, s, r)
+        c += 16
+    while c < width:
+        _reflect_quad(t, W, rows, j, c, a, s, r, False, tall)
+        c += 4
+    c = first
+    while c <= home:  # column j goes last: it is the reflection's vector
+        _reflect_quad(t, W, rows, j, c, a, s, r, True, tall)
+        c += 4
+
+
+@kernel
+def _reflect_short(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    _reflect(t, W, rows, j, first, width, False)
+
+
+@kernel
+def _reflect_tall(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    _reflect(t, W, rows, j, first, width, True)
+
+
+@inline
+def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    """One Householder reflection, in place, over the columns from `first` (a multiple of four) on.
+
+    [ t[j]     t ]      [ norm  t' ]
+    [ W[:, j]  W ]  ->  [ 0     W' ]        t[j] >= 0 before and after; cost 2 rows x columns
+    """
+    if rows < 8:
+        _reflect_short(t, W, rows, j, first, width)
+    else:
+        _reflect_tall(t, W, rows, j, first, width)
+
+
+@inline
+def absorb(T: Mat, W: Mat, rows: int, columns: int, width: int, lower: int) -> None:
+    """Fold W into the upper triangular T, so that T'T gains W'W. W[i, j] is zero for i > j + lower.
+
+    [ T ]      [ T' ]
+    [ W ]  ->  [ 0  ]        in the first `columns` columns
+    """
+    for j in range(columns):
+        reflect(T[j], W, min(rows, j + lower + 1), j, j & -4, width)
+
+
+@kernel
+def gather(W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    """Reflect the rows of W so that only the first has an entry in column j."""
+    if W[0, j] < 0.0:
+        scale(W[0], -1.0, width)
+    reflect(W[0], corner(W, 1, 0), rows - 1, j, first, width)
+
+
+@kernel
+def compress(W: Mat, rows: int, columns: int, width: int) -> int:
+    """Bring the first `columns` columns of W to echelon form. Returns the number of rows that they use."""
+    rank = 0
+    for j in range(columns):
+        if rank == rows:
+            break
+        gather(corner(W, rank, 0), rows - rank, j, j & -4, width)
+        if W[rank, j] != 0.0:
+            rank += 1
+    return rank
+
+
+@kernel
+def _resolve(T: Mat, W: Mat, rows: int, D: Mat, diffuse: int, j: int, m: int, width: int) -> None:
+    """Spend one diffuse source on channel j; it ends in D[diffuse - 1].
+
+    This is the limit of a reflection as that source's scale grows: plain elimination.
+    """
+    gather(D, diffuse, j, 0, width)
+    for i in range(rows + m):
+        row = W[i] if i < rows else T[i - rows]
+        if i < rows or i - rows == j:
+            add(row, -row[j] / D[0, j], D[0], width)
+            row[j] = 0.0
+    for c in range(0, width, 4):
+        kept = load(D[0], c)
+        store(D[0], c, load(D[diffuse - 1], c))
+        store(D[diffuse - 1], c, kept)
+
+
+@inline
+def condition(
+    mean: Vec, y: Vec, m: int, T: Mat, W: Mat, rows: int, lower: int, D: Mat, diffuse: int, size: Vec, width: int
+) -> tuple[int, int, float]:
+    """The measurement update (3.9-3.11): condition a joint Gaussian on its first m variables.
+
+                          y    others                  y    others
+        T  (m rows)   [ R^½    0      ]           [ H^½    G        ]
+        W  (rows)     [ UC'    U      ]     ->    [ 0      U given y ]
+        D  (diffuse)  [ DC'    D      ]  sources of infinite scale
+
+    The sources of W start at row m, and W[m + i, j] is zero for i > j + lower. Where y[j] is NaN the
+    noise source T[j] stays unknown, so it joins W, in the free rows above. `size[j]` is the scale against
+    which a deviation of channel j is judged to be zero. Updates `mean`. Returns the first row of W in use,
+    the number of diffuse sources left, and the log-likelihood.
+    """
+    top, first = m, 0
+    loglik, determinant = 0.0, 1.0
+    for j in range(m):
+        t, live, active = T[j], m - top + min(rows, j + lower + 1), corner(W, top, 0)
+        known = not math.isnan(y[j])
+        if known and diffuse > 0 and column_square(D, diffuse, j) > (NEGLIGIBLE * size[j]) ** 2:
+            _resolve(T, active, m - top + rows, D, diffuse, j, m, width)
+            diffuse -= 1
+            pivot = D[diffuse]
+            add(mean, (y[j] - mean[j]) / pivot[j], pivot, width)
+            loglik -= math.log(pivot[j]) + 0.5 * LOG_2PI
+            known = False
+        elif known and t[j] == 0.0 and column_square(active, live, j) <= (_REDUNDANT * size[j]) ** 2:
+            for i in range(live):
+                active[i, j] = 0.0
+            known = False
+        if known:
+            if top == m:
+                first = j & -4
+            reflect(t, active, live, j, first, width)
+            z = (y[j] - mean[j]) / t[j]
+            add(mean, z, t, width)
+            loglik -= 0.5 * (z * z + LOG_2PI)
+            determinant *= t[j]
+            if not 1e-100 < determinant < 1e100:
+                loglik -= math.log(determinant)
+                determinant = 1.0
+        else:
+            top -= 1
+            copy(W[top], t, width)
+    return top, diffuse, loglik - math.log(determinant)

@@ -1,0 +1,1 @@
+"""Seasonal ARIMA with transfer-function inputs."""

@@ -1,0 +1,1 @@
+"""The Kalman filter of a known model."""

@@ -1,0 +1,84 @@
+"""The bare filter step of NAG's G13EBF, and the change of coordinates that makes it cheap."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import checks
+from ...errors import SingularInnovationError
+from ...linalg.dense import padded
+from ...runtime.pointers import Array
+from ...statespace.filtering import combined_step
+
+
+def _system(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, Array, Array]:
+    n = len(checks.matrix("A", A))
+    shaped = checks.matrix
+    return shaped("A", A, n, n), shaped("B", B, n), shaped("C", C, None, n), shaped("S", S, n, n)
+
+
+def hessenberg_basis(A: Array, C: Array) -> Array:
+    """The orthogonal U that makes [CU'; UAU'] lower trapezoidal."""
+    m, n = C.shape
+    compound, basis = np.vstack([C, A]), np.eye(n)
+    for i in range(n - 1):
+        v = compound[i, i:].copy()
+        if v[1:].any():
+            v /= np.abs(v).max()
+            v[0] += np.copysign(np.linalg.norm(v), v[0])
+            v *= np.sqrt(2.0) / np.linalg.norm(v)
+            compound[:, i:] -= np.outer(compound[:, i:] @ v, v)
+            compound[m + i :] -= np.outer(v, v @ compound[m + i :])
+            basis[i:] -= np.outer(v, v @ basis[i:])
+    return basis
+
+
+def observer_hessenberg(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, Array, Array, Array]:
+    """Bring a constant system to lower observer Hessenberg form, for `sqrt_step(..., hessenberg=True)`.
+
+    Returns UAU', UB, CU', the lower triangular factor of U SS' U', and the orthogonal U. The state in the
+    new coordinates is Ux.
+    """
+    A, B, C, S = _system(A, B, C, S)
+    U = hessenberg_basis(A, C)
+    return np.tril(U @ A @ U.T, len(C)), U @ B, np.tril(C @ U.T), checks.triangle((U @ S).T).T, U
+
+
+def sqrt_step(
+    A: Any, B: Any, C: Any, S: Any, R_sqrt: Any, Q_sqrt: Any = None, hessenberg: bool = False, tol: float = 0.0
+) -> tuple[Array, Array, Array]:
+    """One combined measurement and time update of the square-root covariance filter.
+
+    The model is x' = Ax + Bw, y = Cx + v. `S`, `R_sqrt` and `Q_sqrt` are factors (P = SS') of the predicted
+    state covariance, var v and var w; `Q_sqrt=None` is the identity. With `hessenberg`, the system must
+    come from `observer_hessenberg`. No argument is changed.
+
+    Returns the next S, the gain AK and the factor of the innovation covariance H; both factors are lower
+    triangular. The next predicted state is Ax + AK(y - Cx). Raises `SingularInnovationError` if the
+    reciprocal condition number of H's factor, in the 1-norm, is below max(tol, m² machine epsilon).
+
+    >>> S, AK, H_sqrt = sqrt_step([[1.0]], [[1.0]], [[1.0]], [[3.0]], [[4.0]])
+    >>> float(H_sqrt[0, 0]), round(float(AK[0, 0]), 12)
+    (5.0, 0.36)
+    """
+    A, B, C, S = _system(A, B, C, S)
+    (m, n), tol = C.shape, checks.number("tol", tol)
+    noise = B if Q_sqrt is None else B @ checks.matrix("Q_sqrt", Q_sqrt, B.shape[1])
+    noises, width = noise.shape[1], padded(m + n)
+    compound, top, work = np.zeros((n, width)), np.zeros((m + n, width)), np.zeros((noises + n, width))
+    compound[:, :m], compound[:, m : m + n] = C.T, A.T
+    if hessenberg and np.abs(np.tril(compound, -1)).max() > 1e-13 * np.abs(compound).max():
+        raise ValueError("A and C are not in lower observer Hessenberg form: call observer_hessenberg first")
+    if hessenberg:
+        compound = np.triu(compound)
+    top[:m, :m] = checks.triangle(checks.matrix("R_sqrt", R_sqrt, m).T)
+    work[:noises, m : m + n] = noise.T
+    combined_step(top, work, checks.triangle(S.T), compound, noises, bool(hessenberg))
+    H = top[:m, :m]
+    reciprocal, limit = 1.0 / np.linalg.cond(H.T, 1), max(tol, m * m * np.finfo(float).eps)
+    if not reciprocal >= limit:
+        raise SingularInnovationError(
+            f"the innovation covariance is singular: its factor's reciprocal condition number is "
+            f"{reciprocal:.3g}, below {limit:.3g}"
+        )
+    return top[m:, m : m + n].T.copy(), np.linalg.solve(H, top[:m, m : m + n]).T, H.T.copy()

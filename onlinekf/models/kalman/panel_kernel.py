@@ -1,0 +1,196 @@
+"""The Kalman filter of a small model, for four keys at once in the lanes of a vector register.
+
+It is the one twin of `kalman.step`, and has no branches. P is kept as U'DU: each channel is taken in by
+Bierman's update, and the time update is Thornton's weighted Gram-Schmidt. It needs a diagonal, positive R,
+and a state that is no longer diffuse. A kernel is compiled for each size, so that all its loops unroll.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from ...linalg.dense import add_product, clear, copy, padded
+from ...linalg.givens import include
+from ...linalg.householder import LOG_2PI
+from ...runtime.jit import Entry, entry
+from ...runtime.packed import STATE_START
+from ...runtime.pointers import (
+    UNROLLED,
+    Array,
+    length,
+    load,
+    mat,
+    registers,
+    root,
+    splat,
+    store,
+    tail,
+    vec,
+    view,
+    where_known,
+)
+from ...statespace import filtering as kalman
+from ...statespace.family import LOGLIK, ROWS, Y
+
+MOST_STATES = MOST_CHANNELS = 4
+_TINY = 1e-300
+
+
+@functools.cache
+def filter_lanes(n: int, m: int) -> Entry:
+    """The kernel for n states and m channels. Both tables below have one column for each key.
+
+    `state` holds the predicted mean, D, and the rows of U; then the sum of the squared innovations, the
+    product of their variances over R, and what that has overflowed into. `model` holds A, the rows of the
+    state noise, the state's offset, and for each channel its row of C, its offset and R. A key takes its
+    state from `start` at row `begin` of its own; what is written for it before that row is void.
+    """
+    weights, factor, squares, product, logs = n, 2 * n, n * (n + 2), n * (n + 2) + 1, n * (n + 2) + 2
+
+    def lanes(
+        model: Array, start: Array, state: Array, begin: Array, first: int, stop: int,
+        rows: Array, predicted: Array, std: Array, filled: Array,
+    ) -> None:  # fmt: skip
+        M, S, keys, latest = view(model), view(state), len(begin), 0
+        x, d, u, w, gain, cells = registers(), registers(), registers(), registers(), registers(), registers()
+        for k in range(keys):
+            latest = max(latest, begin[k])
+        for t in range(stop):
+            for k in range(keys if t <= latest else 0):
+                for i in range(len(state) if t <= begin[k] else 0):
+                    S[i, k] = start[i, k]
+            y, out_mean, out_std, out_now = view(rows)[t], view(predicted)[t], view(std)[t], view(filled)[t]
+            for k in range(0, keys, 4):
+                at = (first + k) * m
+                for i in range(n):
+                    store(x, 4 * i, load(S[i], k))
+                    store(d, 4 * i, load(S[weights + i], k))
+                    for j in range(n):
+                        store(u, 4 * (n * i + j), load(S[factor + n * i + j], k) if j > i else splat(1.0 * (i == j)))
+                for c in range(m):
+                    C = M[2 * n + 1 + c]
+                    mean, variance = splat(C[n]), splat(C[n + 1])
+                    for i in range(n):
+                        f = splat(C[i])
+                        for j in range(i + 1, n):
+                            f = f + C[j] * load(u, 4 * (n * i + j))
+                        mean, variance = mean + C[i] * load(x, 4 * i), variance + load(d, 4 * i) * f * f
+                    store(cells, 0, mean)
+                    store(cells, 4, root(variance))
+                    for lane in range(4):
+                        out_mean[at + lane * m + c], out_std[at + lane * m + c] = cells[lane], cells[4 + lane]
+                        cells[8 + 4 * c + lane] = y[at + lane * m + c]
+                for c in range(m):
+                    C, value = M[2 * n + 1 + c], load(cells, 8 + 4 * c)
+                    error, variance, inverse = value - C[n], splat(C[n + 1]), splat(M[2 * n + 1 + m, c])
+                    for i in range(n):
+                        error = error - C[i] * load(x, 4 * i)
+                        store(gain, 4 * i, splat(0.0))
+                    for i in range(n - 1, -1, -1):
+                        f = splat(C[i])
+                        for j in range(i + 1, n):
+                            f = f + C[j] * load(u, 4 * (n * i + j))
+                        f = where_known(value, f, splat(0.0))
+                        pull, push, kept = load(d, 4 * i) * f, inverse * f, load(d, 4 * i) * variance
+                        for j in range(i + 1, n):
+                            old = load(u, 4 * (n * i + j))
+                            store(u, 4 * (n * i + j), old - push * load(gain, 4 * j))
+                            store(gain, 4 * j, load(gain, 4 * j) + pull * old)
+                        store(gain, 4 * i, pull)
+                        variance = variance + pull * f
+                        inverse = 1.0 / variance
+                        store(d, 4 * i, kept * inverse)
+                    for i in range(n):
+                        store(
+                            x,
+                            4 * i,
+                            load(x, 4 * i) + where_known(value, error * inverse, splat(0.0)) * load(gain, 4 * i),
+                        )
+                    term = where_known(value, error * error * inverse + M[2 * n + 2 + m, c], splat(0.0))
+                    store(S[squares], k, load(S[squares], k) + term)
+                    store(S[product], k, load(S[product], k) * variance * M[2 * n + 1 + m, c])
+                for c in range(m):
+                    C, value = M[2 * n + 1 + c], load(cells, 8 + 4 * c)
+                    mean = splat(C[n])
+                    for i in range(n):
+                        mean = mean + C[i] * load(x, 4 * i)
+                    store(cells, 0, where_known(value, value, mean))
+                    for lane in range(4):
+                        out_now[at + lane * m + c] = cells[lane]
+                for j in range(n):
+                    mean = splat(M[2 * n, j])
+                    for i in range(n):
+                        mean, moved = mean + M[j, i] * load(x, 4 * i), splat(M[j, i])
+                        for c in range(i + 1, n):
+                            moved = moved + M[j, c] * load(u, 4 * (n * i + c))
+                        store(w, 4 * (n * i + j), moved)
+                        store(w, 4 * (n * (n + i) + j), splat(M[n + i, j]))
+                    store(S[j], k, mean)
+                for j in range(n):
+                    total = splat(0.0)
+                    for i in range(n + j + 1):
+                        cell = load(w, 4 * (n * i + j))
+                        store(gain, 4 * i, cell * load(d, 4 * i) if i < n else cell)
+                        total = total + cell * load(gain, 4 * i)
+                    store(S[weights + j], k, total)
+                    inverse = 1.0 / (total + _TINY)
+                    for c in range(j + 1, n):
+                        total = splat(0.0)
+                        for i in range(n + j + 1):
+                            total = total + load(gain, 4 * i) * load(w, 4 * (n * i + c))
+                        total = total * inverse
+                        store(S[factor + n * j + c], k, total)
+                        for i in range(n + j + 1):
+                            store(w, 4 * (n * i + c), load(w, 4 * (n * i + c)) - total * load(w, 4 * (n * i + j)))
+            for k in range(keys if t % (4 // m) == 0 else 0):
+                if S[product, k] > 1e100:
+                    S[logs, k] += math.log(S[product, k])
+                    S[product, k] = 1.0
+
+    lanes.__name__ = lanes.__qualname__ = f"lanes_{UNROLLED}_{n}_{m}"
+    table = "f8[:, ::1]"
+    return Entry(lanes, f"void({table}, {table}, {table}, i8[::1], i8, i8, {table}, {table}, {table}, {table})", True)
+
+
+@entry("void(f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])", nogil=True)
+def unpack(buffer: Array, blocks: Array, slots: Array, start: Array, work: Array) -> None:
+    """Each key's prediction of the next row, as a column of `start`. `work` is (7, 4) zeros."""
+    b, S, U = view(buffer), view(start), view(work)
+    n, M, block = length(b, kalman.A), padded(length(b, Y)), tail(b, STATE_START)
+    for k in range(len(slots)):
+        copy(block, view(blocks)[slots[k]], blocks.shape[1])
+        clear(U[4], 4)
+        for i in range(n):
+            copy(U[5], mat(b, kalman.U)[i], 4)
+            include(U[4], U, U[5], 1.0, n, 4, U[6])
+        for i in range(n):
+            S[i, k], S[n + i, k] = vec(b, kalman.AHEAD)[M + i], U[4, i]
+            for j in range(n):
+                S[n * (2 + i) + j, k] = U[i, j] if U[4, i] > 0.0 else 0.0
+        S[n * (n + 2), k], S[n * (n + 2) + 1, k], S[n * (n + 2) + 2, k] = 0.0, 1.0, 0.0
+
+
+@entry("void(f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], i8[::1])", nogil=True)
+def repack(buffer: Array, blocks: Array, slots: Array, state: Array, counts: Array) -> None:
+    """The inverse, for each key that the lanes took through some rows."""
+    b, S = view(buffer), view(state)
+    n, M, block, ahead = length(b, kalman.A), padded(length(b, Y)), tail(b, STATE_START), vec(b, kalman.AHEAD)
+    for k in range(len(slots)):
+        if counts[k] > 0:
+            copy(block, view(blocks)[slots[k]], blocks.shape[1])
+            for i in range(n):
+                ahead[M + i], deviation = S[i, k], math.sqrt(S[n + i, k])
+                for j in range(i, n):
+                    mat(b, kalman.U)[i, j] = deviation * S[n * (2 + i) + j, k] if j > i else deviation
+            copy(ahead, vec(b, kalman.OBS_OFFSET), M)
+            add_product(ahead, tail(ahead, M), mat(b, kalman.C), n, M)
+            b[LOGLIK] -= 0.5 * (S[n * (n + 2), k] + math.log(S[n * (n + 2) + 1, k]) + S[n * (n + 2) + 2, k])
+            b[ROWS] += float(counts[k])
+            b[kalman.STEADY] = 0.0
+            copy(view(blocks)[slots[k]], block, blocks.shape[1])
+
+
+def constants(variances: Array) -> list[Array]:
+    """The last two rows of `model`: 1 / R, and each channel's constant in the deviance."""
+    return [1.0 / variances, LOG_2PI + np.log(variances)]

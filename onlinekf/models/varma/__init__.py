@@ -1,0 +1,1 @@
+"""Vector autoregression with moving-average terms."""

@@ -1,0 +1,1 @@
+"""Compiling, caching, packed buffers and pointers. It knows nothing of the mathematics."""

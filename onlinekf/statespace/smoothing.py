@@ -1,0 +1,118 @@
+"""The square-root smoother.
+
+A filtered row is  mean + s W,  with s standard normal sources. If W is given identity columns, the next
+time and measurement update carry those along and so write the old sources in terms of the new ones:
+
+    s_t = g + s_{t+1} G + (sources that no later row can see) N
+
+The backward pass applies this to the mean and factor of s. It inverts nothing, so singular covariances
+and diffuse starts need no special case, and errors cannot grow on the way back.
+"""
+
+import math
+
+from ..linalg.dense import add_product, clear, column_square, copy, multiply, padded
+from ..linalg.householder import NEGLIGIBLE, compress
+from ..runtime.jit import entry, inline, kernel
+from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, tail, vec, view
+from . import filtering as kalman
+from .family import X, Y
+
+
+@kernel
+def step_back(
+    mean: Vec, V: Mat, rank: int, g: Vec, G: Mat, sources: int, N: Mat, unseen: int, width: int, work: Mat
+) -> int:
+    """From the smoothed mean and factor V of s_{t+1} to those of s_t, in place. Returns the new rank."""
+    copy(work[0], g, width)
+    add_product(work[0], mean, G, sources, width)
+    copy(mean, work[0], width)
+    multiply(work, V, G, rank, sources, width, 0, sources)
+    for i in range(unseen):
+        copy(work[rank + i], N[i], width)
+    rank = compress(work, rank + unseen, width, width)
+    for i in range(rank):
+        copy(V[i], work[i], width)
+    return rank
+
+
+@inline
+def _take_row(b: Vec, rows: Mat, t: int) -> None:
+    for j in range(length(b, Y)):
+        vec(b, Y)[j] = rows[t, j]
+
+
+@inline
+def _move(b: Vec, inputs: Mat, t: int) -> None:
+    for j in range(length(b, X)):
+        vec(b, kalman.CONTROL)[j] = 0.0 if math.isnan(inputs[t, j]) else inputs[t, j]
+    kalman.predict(b)
+
+
+@kernel
+def _sources(b: Vec, out: Mat, first: int, width: int) -> None:
+    """Columns of the filtered W and D, stacked, with zeros for the rows not in use."""
+    finite = length(b, kalman.W)
+    for i in range(finite + length(b, kalman.D)):
+        if int(b[kalman.TOP]) <= i < finite + int(b[kalman.COUNT]):
+            row = mat(b, kalman.W)[i] if i < finite else mat(b, kalman.D)[i - finite]
+            copy(out[i], tail(row, first), width)
+        else:
+            clear(out[i], width)
+
+
+@entry("void(f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])", nogil=True)
+def smooth(buffer: Array, rows: Array, inputs: Array, means: Array, tape: Array, marks: Array, work: Array) -> None:
+    """Smooth `rows` from the start in `buffer`, a Kalman layout with a carried column for each source.
+
+    With e sources, `tape` is (T e, M + N), `marks` (T, 2) and `work` (7 e + 2, the wider of e and M + N).
+    On return `means` holds the joint means, and each e rows of `tape` a factor of their covariance. A
+    variable that stays diffuse has infinity in the first of those rows.
+    """
+    b, mean, factors, scratch = view(buffer), view(means), view(tape), view(work)
+    finite, joint = length(b, kalman.W), means.shape[1]
+    e, width = finite + length(b, kalman.D), length(b, kalman.MEAN) - joint
+    for t in range(len(rows)):
+        _take_row(b, view(rows), t)
+        kalman.correct(b)
+        copy(mean[t], vec(b, kalman.MEAN), joint)
+        _sources(b, corner(factors, t * e, 0), 0, joint)
+        marks[t, 0], marks[t, 1] = b[kalman.TOP], b[kalman.COUNT]
+        _move(b, view(inputs), t)
+    V, G, E, spare = scratch, corner(scratch, e, 0), corner(scratch, 2 * e, 0), corner(scratch, 3 * e, 0)
+    s, rank, diffuse = scratch[7 * e], finite, int(b[kalman.COUNT])
+    for i in range(finite):
+        V[i, i] = 1.0
+    for i in range(diffuse):
+        E[i, finite + i] = 1.0
+    for t in range(len(rows) - 1, -1, -1):
+        base = corner(factors, t * e, 0)
+        if t + 1 < len(rows):
+            b[kalman.TOP], b[kalman.COUNT] = marks[t, 0], marks[t, 1]
+            copy(vec(b, kalman.MEAN), mean[t], joint)
+            for i in range(e):
+                row = mat(b, kalman.W)[i] if i < finite else mat(b, kalman.D)[i - finite]
+                copy(row, base[i], joint)
+                clear(tail(row, joint), width)
+                row[joint + i] = 1.0
+            _move(b, view(inputs), t)
+            _take_row(b, view(rows), t + 1)
+            kalman.correct(b)
+            _sources(b, G, joint, width)
+            unseen = corner(mat(b, kalman.MOVED), 0, padded(length(b, kalman.A)))
+            g = tail(vec(b, kalman.MEAN), joint)
+            rank = step_back(s, V, rank, g, G, e, unseen, finite - int(marks[t, 0]), width, spare)
+            multiply(spare, E, G, diffuse, e, width, e, e)
+            for i in range(diffuse):
+                copy(E[i], spare[i], width)
+        add_product(mean[t], s, base, e, joint)
+        multiply(spare, V, base, rank, e, joint, 0, e)
+        multiply(G, E, base, diffuse, e, joint, e, e)
+        for j in range(joint if diffuse else 0):
+            if column_square(G, diffuse, j) > NEGLIGIBLE**2 * column_square(corner(base, finite, 0), e - finite, j):
+                spare[0, j] = math.inf
+        for i in range(e):
+            if i < rank:
+                copy(base[i], spare[i], joint)
+            else:
+                clear(base[i], joint)

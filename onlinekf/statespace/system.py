@@ -1,0 +1,91 @@
+"""A linear Gaussian system in the form that the filter, the smoother and forecasts work on."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..checks import triangle
+from ..linalg.dense import padded
+from ..linalg.householder import NEGLIGIBLE
+from ..runtime.packed import Packed
+from ..runtime.pointers import Array
+from . import filtering as kalman
+
+
+@dataclasses.dataclass(frozen=True)
+class Linear:
+    """x' = Ax + Du + c + w and y = Cx + d + v, from a start. Every covariance is given as rows F, F'F."""
+
+    transition: Array
+    observation: Array
+    state_noise: Array
+    obs_noise: Array
+    control: Array
+    state_offset: Array
+    obs_offset: Array
+    mean: Array
+    factor: Array
+    diffuse: Array
+
+    def rotated(self, basis: Array) -> "Linear":
+        """The same system for the state `basis` x, where `basis` is orthogonal."""
+        return dataclasses.replace(
+            self,
+            transition=basis @ self.transition @ basis.T,
+            observation=self.observation @ basis.T,
+            state_noise=self.state_noise @ basis.T,
+            control=basis @ self.control,
+            state_offset=basis @ self.state_offset,
+            mean=basis @ self.mean,
+            factor=self.factor @ basis.T,
+            diffuse=self.diffuse @ basis.T,
+        )
+
+    def pack(self, smoothing: bool = False) -> Packed:
+        """A Kalman filter's state, standing at the start."""
+        (m, n), diffuse = self.observation.shape, len(self.diffuse)
+        carried = padded(n) + (padded(m + n + diffuse) if smoothing else 0)
+        axes = {"channel": m, "state": n, "input": self.control.shape[1], "diffuse": diffuse, "source": m + n}
+        state = Packed(kalman.LAYOUT, axes | {"carried": carried, "joint": padded(m) + carried})
+        self.write_dynamics(state)
+        state["observation"], state["obs_noise"] = self.observation.T, triangle(self.obs_noise)
+        state["obs_offset"], state["band"] = self.obs_offset, n
+        state["dropped"] = state["innovation"] = np.nan
+        self.write_start(state)
+        return state
+
+    def write_dynamics(self, state: Packed) -> None:
+        state["transition"], state["control_matrix"] = self.transition.T, self.control.T
+        state["state_noise"][:, : len(self.mean)] = triangle(self.state_noise)
+        state["state_offset"] = self.state_offset
+
+    def write_start(self, state: Packed) -> None:
+        """Make this system's start the filter's prediction for the next row."""
+        m, n = self.observation.shape
+        state["next_mean"][:m] = self.observation @ self.mean + self.obs_offset
+        state["next_mean"][padded(m) :][:n] = self.mean
+        state["next_factor"][:, :n] = triangle(self.factor)
+        state["next_diffuse"][: len(self.diffuse), :n] = self.diffuse
+        state["next_diffuse_count"], state["steady"] = len(self.diffuse), 0
+
+    def forecast_covs(self) -> Iterator[Array]:
+        """The covariance of y at the start and at each later row (1.12-1.13)."""
+        reach, noise = self.observation.T, self.obs_noise.T @ self.obs_noise
+        while True:
+            yield product(self.factor @ reach, self.diffuse, reach) + noise
+            shock = self.state_noise @ reach
+            noise = noise + shock.T @ shock
+            reach = self.transition.T @ reach
+
+
+def product(factor: Array, diffuse: Array, transform: Array | None = None) -> Array:
+    """factor' factor, with infinite variance where the diffuse rows, after `transform`, reach."""
+    cov = factor.T @ factor
+    if len(diffuse):
+        size = np.linalg.norm(diffuse, axis=0)
+        if transform is not None:
+            diffuse, size = diffuse @ transform, size @ np.abs(transform)
+        unknown = np.flatnonzero(np.linalg.norm(diffuse, axis=0) > NEGLIGIBLE * size)
+        cov[unknown, unknown] = np.inf
+    return cov

@@ -1,0 +1,1 @@
+"""What all estimators share: the verbs, rows, names and time, and results."""

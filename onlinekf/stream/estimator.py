@@ -1,0 +1,184 @@
+"""What every estimator shares: saving its state, and keeping a packed state in step with its names."""
+
+import copy
+import inspect
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from river import base
+
+from .. import checks
+from ..errors import InputError
+from ..runtime.packed import Packed
+from ..runtime.pointers import Array
+from ..statespace.family import Family
+from .ports import KINDS, Port
+from .tables import Names, Rejects, Table, read_row, read_table
+
+MAX_CHANNELS = 10_000
+
+
+class Saved(base.Estimator):
+    """An estimator whose state is its constructor's arguments and `_dump()`: named, plain values.
+
+    Pickle, deepcopy and checkpoints all go through that one description.
+    """
+
+    def _dump(self) -> dict[str, Any]:
+        return {}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        """The inverse of `_dump`, on a newly constructed estimator."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {"params": params, "state": self._dump()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        type(self).__init__(self, **state["params"])
+        self._load(state["state"])
+
+    def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
+        if not include_attributes:
+            return super().clone(new_params)
+        twin = copy.deepcopy(self)
+        twin.mutate(new_params or {})
+        return twin
+
+
+class Setting:
+    """A constructor argument that kernels read, so that setting it later is checked and takes effect."""
+
+    def __init__(self, low: float, high: float, ends: str, optional: bool = False) -> None:
+        self.bounds, self.optional = (low, high, ends), optional
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        return self if model is None else model._settings[self.name]
+
+    def __set__(self, model: Any, value: Any) -> None:
+        if value is not None or not self.optional:
+            value = checks.number(self.name, value, *self.bounds)
+        model._settings[self.name] = value
+        for state in model._states():
+            state[self.name] = value or 0.0
+
+
+class Snapshot(NamedTuple):
+    state: Packed
+    block: Array
+    y: Port
+    x: Port
+
+
+class Compiled(Saved):
+    """An estimator with one packed state, and a port each for a row's channels and its inputs."""
+
+    _family: Family
+    _settings: dict[str, float | None]
+    _roles = "channel", "input"
+    _input_start = 0  # the slots of X before this one belong to the estimator
+
+    def _allocate(self, channels: Names, inputs: Names) -> Packed:
+        """A state that has learnt nothing."""
+        raise NotImplementedError
+
+    def _states(self) -> list[Packed]:
+        return [self._state] if hasattr(self, "_state") else []
+
+    @property
+    def _mutable_attributes(self) -> set[str]:
+        return set(self._settings)
+
+    def _start(self, channels: Names, inputs: Names, policies: tuple[str, str]) -> None:
+        kinds = type(None), type(None)
+        self._adopt(self._allocate(channels, inputs), (channels, inputs), policies, kinds)
+
+    def _adopt(self, state: Packed, names: Any, policies: Any, kinds: Any) -> None:
+        targets = state["y"], state["x"][self._input_start :]
+        self._use(state, *map(Port, self._roles, policies, names, kinds, targets))
+
+    def _use(self, state: Packed, y: Port, x: Port) -> None:
+        self._state, self._buffer, self._y, self._x = state, state.buffer, y, x
+        self._predicted, self._now = state["predicted"], state["now"]
+        for name, value in self._settings.items():
+            state[name] = value or 0.0
+
+    def _admit(self, y: Table, x: Table) -> None:
+        """Make room for the names of checked tables, and note their kinds. If it raises, nothing changed."""
+        ports = self._y, self._x
+        names = self._y.admit(y), self._x.admit(x)
+        kinds = [
+            port.kind if table.kind is type(None) or not table.values.size and table.kind is not dict
+            or table.kind is float and len(new) != 1 else table.kind
+            for port, table, new in zip(ports, (y, x), names, strict=True)
+        ]  # fmt: skip
+        if names == (self._y.names, self._x.names) and kinds == [self._y.kind, self._x.kind]:
+            return
+        state = self._state
+        if (len(names[0]), len(names[1])) != (self._y.size, self._x.size):
+            if max(map(len, names)) > MAX_CHANNELS:
+                raise InputError(f"the model is too large: the limit is {MAX_CHANNELS:,} channels or inputs")
+            state = self._allocate(*names)
+            state.inherit(self._state, self._state.block, state.block)
+        policies = [
+            "fixed" if port.policy == "unnamed" and new != port.names else port.policy
+            for port, new in zip(ports, names, strict=True)
+        ]
+        self._adopt(state, names, policies, kinds)
+
+    def _read_inputs(self, x: Any) -> Table:
+        return read_row(None if self._x.policy == "ignore" else x, self._x.role, self._x.names)
+
+    def _enter(self, y: Any, x: Any) -> None:
+        """The careful route into the buffer, for a row of a new kind or with new names, or a bad one."""
+        row, inputs = read_row(y, self._y.role, self._y.names), self._read_inputs(x)
+        self._admit(row, inputs)
+        self._y.target[:], self._x.target[:] = self._y.arrange(row)[0], self._x.arrange(inputs)[0]
+
+    def _known_inputs(self, inputs: Table) -> Array:
+        """Inputs for a prediction. A learning model passes over the names that it has not learnt from."""
+        if self._x.policy != "grow" or inputs.names is None:
+            names = self._x.admit(inputs)
+            inputs = inputs._replace(names=None) if self._x.policy == "unnamed" and names != self._x.names else inputs
+        return self._x.arrange(inputs)
+
+    def _read_tables(self, Y: Any, X: Any, rejects: Rejects = None) -> tuple[Table, Table]:
+        rows = read_table(Y, self._y.role, self._y.names, rejects)
+        if X is None or self._x.policy == "ignore":
+            return rows, Table(np.empty((len(rows.values), 0)), (), type(None))
+        inputs = read_table(X, self._x.role, self._x.names, rejects)
+        if len(inputs.values) != len(rows.values):
+            name = f" {inputs.names[0]!r}" if inputs.names else ""
+            raise InputError(
+                f"wrong length: {self._x.role}{name} has {len(inputs.values)} rows, and the "
+                f"{self._y.role}s have {len(rows.values)}"
+            )
+        return rows, inputs
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self._state, self._state.block.copy(), self._y, self._x)
+
+    def _rewind(self, snapshot: Snapshot) -> None:
+        snapshot.state.block[:] = snapshot.block
+        if snapshot.y is not self._y:
+            self._use(snapshot.state, snapshot.y, snapshot.x)
+
+    def _dump(self) -> dict[str, Any]:
+        labels = {kind: label for label, kind in KINDS.items()}
+        ports = self._y, self._x
+        return {
+            "names": [port.names for port in ports],
+            "policies": [port.policy for port in ports],
+            "kinds": [labels[port.kind] for port in ports],
+            "fields": self._state.dump(),
+        }
+
+    def _load(self, state: dict[str, Any]) -> None:
+        packed = self._allocate(*state["names"])
+        if [packed.sizes["channel"], packed.sizes["input"] - self._input_start] != list(map(len, state["names"])):
+            raise ValueError("the names do not fit the model")
+        packed.restore(state["fields"])
+        self._adopt(packed, state["names"], state["policies"], [KINDS[kind] for kind in state["kinds"]])

@@ -1,0 +1,144 @@
+"""Names to slots: how one side of a row, its channels or its inputs, enters a packed buffer."""
+
+import functools
+import math
+import operator
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..runtime.pointers import Array
+from .tables import Names, Table, in_order
+
+KINDS = {"none": type(None), "float": float, "dict": dict, "list": list, "array": np.ndarray}
+_SCALARS = {float, int, np.float64}
+_MISFITS = KeyError, struct.error, OverflowError, ValueError, TypeError, NotImplementedError
+
+
+def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
+    """A function that writes a row of this kind into the buffer, or returns False if it needs the careful route.
+
+    It is most of the cost of a small step, so each kind has its own, with nothing to look up.
+    """
+    size, cells, known, nan = len(names), target.data, frozenset(names), math.nan
+    put = functools.partial(struct.Struct(f"{size}d").pack_into, cells, 0)
+    get: Any = operator.itemgetter(*names) if size > 1 else lambda row: [row[name] for name in names]
+
+    def with_gaps(row: Any) -> bool:
+        try:
+            if row is None or type(row) is kind is dict and known.issuperset(row):
+                values: Any = row or {}
+                put(*[nan if value is None else value for value in map(values.get, names)])
+                return True
+        except _MISFITS:
+            pass
+        return False
+
+    def from_dict(row: Any) -> bool:
+        try:
+            if type(row) is dict and len(row) == size:
+                put(*get(row))
+                return True
+        except _MISFITS:
+            pass
+        return with_gaps(row)
+
+    def from_array(row: Any) -> bool:
+        try:
+            if type(row) is kind:
+                cells[:] = row  # type: ignore[call-overload]  # it checks the type and the shape
+                return True
+        except _MISFITS:
+            pass
+        return with_gaps(row)
+
+    def from_plain(row: Any) -> bool:
+        try:
+            if kind is float and type(row) in _SCALARS:
+                put(row)
+                return True
+            if kind is list and type(row) is list:
+                put(*row)
+                return True
+        except _MISFITS:
+            pass
+        return with_gaps(row)
+
+    return from_dict if kind is dict else from_array if kind is np.ndarray else from_plain
+
+
+class Port:
+    """The names of a row's slots, the kind of row last given, and a fast way in for the next like it.
+
+    `policy` says what an unknown name meets: "grow" gives it a slot, "fixed" refuses it, "unnamed" is fixed
+    but still takes its names from the first frame, and "ignore" passes over everything. `take` is a `_taker`.
+    """
+
+    __slots__ = ("role", "policy", "names", "kind", "slots", "size", "target", "take")
+
+    def __init__(self, role: str, policy: str, names: Names, kind: type, target: Array) -> None:
+        self.role, self.policy, self.names, self.kind, self.target = role, policy, names, kind, target
+        self.slots, self.size = {name: slot for slot, name in enumerate(names)}, len(names)
+        self.take = _taker(names, kind, target)
+
+    def give(self, values: Array, kind: type | None = None) -> Any:
+        """A row in the kind that was last given."""
+        kind = kind or self.kind
+        if kind is dict:
+            return dict(zip(self.names, values.tolist(), strict=False))
+        if kind is np.ndarray:
+            return values.copy()
+        if kind is list:
+            return values.tolist()
+        if self.size > 1:
+            return values.copy() if self.policy == "unnamed" else dict(zip(self.names, values.tolist(), strict=True))
+        return float(values[0]) if self.size else 0.0
+
+    def admit(self, table: Table) -> Names:
+        """The names after this table. Raises if it does not fit, and changes nothing."""
+        width = table.values.shape[1]
+        if self.policy == "ignore" or not len(table.values):
+            return self.names
+        if table.names is None:
+            if not self.names and self.policy == "grow":
+                return ("y",) if table.kind is float and self.role in ("channel", "target") else tuple(range(width))
+            if width != self.size and not (table.kind is float and np.isnan(table.values).all()):
+                raise InputError(
+                    f"wrong shape: {width} value(s) in a row, for {self.size} {self.role}(s) {self.names!r:.200}"
+                )
+            return self.names
+        new = [name for name in table.names if name not in self.slots]
+        if not new:
+            return self.names
+        if self.policy == "grow":
+            return self.names + (tuple(new) if table.ordered and self.role != "feature" else in_order(new))
+        if self.policy == "unnamed" and width == self.size and (table.ordered or width == 1):
+            return table.names
+        hint = "; give the model names to use dicts" if self.policy == "unnamed" else ""
+        raise InputError(f"unknown {self.role} {new[0]!r}: the model has {self.names!r:.200}{hint}")
+
+    def columns(self, table: Table) -> Any:
+        """The slot of each of an admitted table's columns, or None if they are the slots in order."""
+        if table.names is None or table.names == self.names:
+            return None
+        return [self.slots.get(name, -1) for name in table.names]
+
+    def arrange(self, table: Table) -> Array:
+        """A table's values in slot order, with NaN for absent names. Unknown names are left out."""
+        columns = self.columns(table)
+        if columns is None and table.values.shape[1] == self.size:
+            return table.values
+        values = np.full((len(table.values), self.size + 1), np.nan)
+        if columns is not None:
+            values[:, columns] = table.values
+        return np.ascontiguousarray(values[:, :-1])
+
+    def dress(self, table: Table, values: Array) -> Any:
+        """The inverse of `arrange`: results in slot order, as the same kind of table."""
+        columns = self.columns(table)
+        if not len(values):
+            return table.wrap(table.values)
+        return table.wrap(values if columns is None else values[:, columns])

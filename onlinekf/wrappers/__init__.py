@@ -1,0 +1,1 @@
+"""What works around any model, through `stream.protocol` alone."""

@@ -1,0 +1,112 @@
+import contextlib
+import datetime as dt
+import hashlib
+import json
+import os
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import onlinekf as okf
+
+from ..support import HERE, close
+from ..zoo import ROWS, ZOO, drive
+
+RELEASED = HERE / "data" / "format-1"
+
+
+@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("learnt", [0, 40])
+def test_a_loaded_model_goes_on_bit_for_bit(name, learnt, tmp_path):
+    drive(model := ZOO[name](), ROWS[:learnt])
+    okf.save(model, tmp_path / "m")
+    np.testing.assert_array_equal(drive(okf.load(tmp_path / "m"), ROWS[learnt:]), drive(model, ROWS[learnt:]))
+    assert os.listdir(tmp_path) == ["m"]
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_version_one_files_still_open(name):
+    """These files are never written again: each holds ZOO[name] after ROWS[:40], as released."""
+    close(
+        drive(okf.load(RELEASED / f"{name}.okf"), ROWS[40:]),
+        json.loads((RELEASED / "next.json").read_text())[name],
+        1e-7,
+    )
+
+
+def test_names_of_every_kind_and_several_targets(tmp_path):
+    import datetime as dt
+
+    names, model = ["é\n", 3, 2.5, ("a", 1), dt.date(2024, 1, 1), b"x", None, np.int64(7), dt.timedelta(1)], okf.RLS()
+    model.learn_one(dict.fromkeys(names, 1.0), {"u": 1.0, "v": 2.0})
+    okf.save(model, tmp_path / "m")
+    assert okf.load(tmp_path / "m").weights == model.weights
+    model.learn_one({frozenset(): 1.0}, {"u": 1.0})
+    for unsaveable in model, [1, 2]:
+        with pytest.raises(TypeError, match="saved"):
+            okf.save(unsaveable, tmp_path / "m")
+    assert len(okf.load(tmp_path / "m").weights["u"]) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda data: b"", "not an onlinekf checkpoint"),
+        (lambda data: data[:15], "cut short"),
+        (lambda data: data[:-1], "checksum"),
+        (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
+        (lambda data: data[:8] + b"\2" + data[9:], "version 2.*newer"),
+    ],
+)
+def test_damage_is_named(damage, message, tmp_path):
+    (tmp_path / "m").write_bytes(damage((RELEASED / "varma.okf").read_bytes()))
+    with pytest.raises(okf.CheckpointError, match=message):
+        okf.load(tmp_path / "m")
+
+
+def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    okf.save(okf.VARMA(3), tmp_path / "m")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        okf.save(okf.VARMA(4), tmp_path / "m")
+    assert okf.load(tmp_path / "m").p == 3 and os.listdir(tmp_path) == ["m"]
+
+
+def _replace(node, path, value):
+    if isinstance(node, dict | list) and node and path:
+        key = list(node)[path[0] % len(node)] if isinstance(node, dict) else path[0] % len(node)
+        node[key] = _replace(node[key], path[1:], value)
+        return node
+    return value
+
+
+@settings(max_examples=int(os.environ.get("FUZZ", 100)), derandomize="FUZZ" not in os.environ, deadline=None)
+@given(
+    st.sampled_from(list(ZOO)),
+    st.lists(st.integers(0, 40), min_size=4, max_size=24),
+    st.sampled_from(
+        [None, -1, 0, 3, 10**12, 0.5, "x", [], {"array": 0}, {"tuple": []}, {"float": "nan"}, {"dict": []}]
+    ),
+)
+def test_invalid_content_under_a_valid_checksum(tmp_path_factory, name, path, value):
+    data, file = (RELEASED / f"{name}.okf").read_bytes()[:-32], tmp_path_factory.getbasetemp() / "fuzzed"
+    size = struct.unpack_from("<Q", data, 12)[0]
+    header = json.dumps(_replace(json.loads(data[20 : 20 + size]), path, value)).encode()
+    data = data[:12] + struct.pack("<Q", len(header)) + header + data[20 + size :]
+    file.write_bytes(data + hashlib.sha256(data).digest())
+    with contextlib.suppress(okf.CheckpointError):
+        assert type(okf.load(file)) is type(ZOO[name]())
+
+
+def test_a_timedelta_and_numpy_names(tmp_path):
+    feed = okf.Nowcaster(okf.VARMA(), freq=dt.timedelta(minutes=7))
+    feed.learn_one({np.int64(3): 1.0}, t="2024-01-01")
+    okf.save(feed, tmp_path / "feed")
+    loaded = okf.load(tmp_path / "feed")
+    assert (loaded.freq, loaded.latest, loaded.nowcast()) == (feed.freq, feed.latest, {3: 1.0})
