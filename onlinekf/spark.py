@@ -13,6 +13,7 @@ from pyspark.sql.streaming.state import GroupStateTimeout
 
 from . import checks
 from .io import checkpoint, output
+from .stream.protocol import core
 from .wrappers.bank import Bank
 
 __all__ = ["estimate"]
@@ -123,7 +124,7 @@ def estimate(
     bank = Bank(prototype)
     if not hasattr(prototype, "forecast_dist"):
         raise TypeError("prototype must be a VARMA, KalmanFilter or ARIMA")
-    inputs, own = list(prototype._x.names), list(prototype.names)
+    inputs, own = list[Any](core(prototype).inputs.names), list(prototype.names)
     numeric = [field.name for field in frame.schema if isinstance(field.dataType, types.NumericType)]
     named = bool(own) and set(own) <= set(frame.columns)
     names = list(channels or (own if named else [name for name in numeric if name not in (key, time, *inputs)]))

@@ -42,7 +42,7 @@ def test_every_public_name_is_documented():
 
 
 def test_the_functions_that_the_sources_page_names_exist():
-    found = re.findall(r"`(\w+/\w+\.py)`: ((?:`\w+`(?:, )?)+)", (ROOT / "docs/sources.md").read_text())
+    found = re.findall(r"`([\w/]+\.py)`: ((?:`\w+`(?:, )?)+)", (ROOT / "docs/sources.md").read_text())
     assert len(found) > 8
     for path, names in found:
         tree = ast.parse((ROOT / "onlinekf" / path).read_text())

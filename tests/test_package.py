@@ -1,8 +1,10 @@
 """The package as a whole: its layers, its compile cache, and its life in other processes."""
 
 import ast
+import collections
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -18,8 +20,9 @@ from .support import HERE
 from .zoo import ROWS, ZOO, drive
 
 PACKAGE = Path(okf.__file__).parent
-LAYERS = ["errors", "kernels", "models", "fitting", "estimators", "io", "cli", "spark"]
-UNKNOWN = {"cli": {"kernels"}, "spark": {"kernels"}, "io": {"kernels", "fitting"}}
+FLOORS = ["errors", "checks", "runtime", "linalg", "statespace", "stream", "models", "wrappers", "io", "cli", "spark"]
+UNKNOWN = {"wrappers": {"models"}, "io": {"models", "wrappers", "linalg", "statespace"}}
+UNKNOWN |= dict.fromkeys(["cli", "spark"], {"models", "linalg", "statespace", "runtime"})
 PEERS = {"statsmodels", "filterpy", "simdkalman", "statsforecast", "sklearn"}
 compiled = pytest.mark.compiled
 
@@ -31,21 +34,62 @@ def python(code, folder=HERE.parent, **environment):
     return done.stdout
 
 
-def test_imports_point_one_way():
-    for file in PACKAGE.rglob("*.py"):
+def modules():
+    for file in sorted(PACKAGE.rglob("*.py")):
         parts = file.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text())) if parts[0] in LAYERS else ():
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                target = node.module.split(".")[0]
-                assert LAYERS.index(target) < LAYERS.index(parts[0]) and target not in UNKNOWN.get(parts[0], ()), file
-            elif isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    [node.module or ""] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-                )
-                below = (
-                    {"river", "narwhals", "onlinekf"} if LAYERS.index(parts[0]) < LAYERS.index("estimators") else set()
-                )
-                assert not {name.split(".")[0] for name in names} & (PEERS | below), file
+        if parts[0] in FLOORS:
+            yield file, parts, list(ast.walk(ast.parse(file.read_text())))
+
+
+def imports(parts, nodes):
+    """Each relative import, as the parts of the imported name below the package."""
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = [*parts[: len(parts) - node.level], *filter(None, (node.module or "").split("."))]
+            yield from ((*base, alias.name) for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for file, parts, nodes in modules():
+        for target in imports(parts, nodes):
+            if target[0] in FLOORS:
+                assert FLOORS.index(target[0]) <= FLOORS.index(parts[0]), (file, target)
+                assert target[0] not in UNKNOWN.get(parts[0], ()), (file, target)
+                assert target[0] == parts[0] or not target[-1].startswith("_"), (file, target)
+                assert target[0] != "models" or target[1] == parts[1], (file, target)
+        outside = {node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level}
+        outside |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        below = {"river", "narwhals", "onlinekf"} if FLOORS.index(parts[0]) < FLOORS.index("stream") else set()
+        assert not {name.split(".")[0] for name in outside} & (PEERS | below), file
+
+
+def test_no_floor_reads_the_private_members_of_another():
+    """A private attribute of anything but `self` must be one that its own floor, or for a model the base, sets."""
+    own, read = collections.defaultdict(set), []
+    for file, parts, nodes in modules():
+        for node in nodes:
+            if isinstance(node, ast.FunctionDef):
+                own[parts[0]].add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                own[parts[0]].add(node.id)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                if getattr(node.value, "id", "") == "self":
+                    own[parts[0]].add(node.attr)
+                elif not ast.unparse(node.value).startswith("super("):
+                    read.append((file, parts[0], node.attr))
+    foreign = {"_replace", "_asdict", "_from_state", "_cache"}  # of named tuples, river and numba
+    assert [(file.name, name) for file, floor, name in read if name not in own[floor] | foreign] == []
+
+
+def test_kernels_take_their_constants_only_from_files_that_key_the_cache():
+    keyed = {parts for file, parts, _ in modules() if jit.holds_kernels(f".{'.'.join(parts)}", file.read_bytes())}
+    for file, parts, nodes in modules():
+        for target in imports(parts, nodes) if parts in keyed else ():
+            assert target in keyed or target[:-1] in keyed, (file, target)
+
+
+def test_a_folder_holds_about_a_dozen_files():
+    assert max(collections.Counter(parts[:-1] for _, parts, _ in modules() if parts[-1] != "__init__").values()) <= 14
 
 
 @compiled
@@ -77,7 +121,7 @@ def test_the_cache_survives_damage_and_notices_edits(tmp_path):
             file.write_bytes(file.read_bytes()[:50])
         assert python(PROBE, tmp_path) == first
     assert b"compiling" not in python(PROBE, tmp_path)
-    with open(tmp_path / "onlinekf/kernels/givens.py", "a") as file:  # rls.py calls it
+    with open(tmp_path / "onlinekf/linalg/givens.py", "a") as file:  # the RLS kernel calls it
         file.write("\n# edited\n")
     assert python(PROBE, tmp_path) == first
 
@@ -85,7 +129,7 @@ def test_the_cache_survives_damage_and_notices_edits(tmp_path):
 @compiled
 def test_it_runs_with_nowhere_to_cache(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "onlinekf", ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in tmp_path / "onlinekf/kernels/__pycache__", tmp_path / "home":
+    for blocked in tmp_path / "home", *(init.with_name("__pycache__") for init in tmp_path.rglob("__init__.py")):
         blocked.touch()  # a file in the folder's place stops even root
     home = str(tmp_path / "home")
     assert python(PROBE, tmp_path, HOME=home, XDG_CACHE_HOME=home).endswith(b" 1e+150\n")

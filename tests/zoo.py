@@ -1,6 +1,9 @@
 """One example of every estimator, and a way to drive them all alike."""
 
+import inspect
+
 import numpy as np
+from river import base
 
 import onlinekf as okf
 
@@ -16,7 +19,7 @@ def _filter():
     return okf.KalmanFilter(model, gate=4)
 
 
-ZOO = {
+RELEASED = {
     "rls": lambda: okf.RLS(forgetting=0.99, drift=1e-3, prior_variance=100),
     "varma": lambda: okf.VARMA(2, 1, 0.999),
     "cipra": lambda: okf.VARMA(1, 1, method="cipra-componentwise"),
@@ -28,6 +31,12 @@ ZOO = {
     "imputer": lambda: okf.Imputer(okf.VARMA()),
     "onestep": lambda: okf.OneStep(okf.ARIMA()),
     "surprise": lambda: okf.Surprise(_filter()),
+}
+ESTIMATORS = [c for name in okf.__all__ if inspect.isclass(c := getattr(okf, name)) and issubclass(c, base.Estimator)]
+ZOO = RELEASED | {  # a new estimator joins the shared checks by its entry in the registry
+    kind.__name__.lower(): lambda kind=kind: kind(**next(iter(kind._unit_test_params())))
+    for kind in ESTIMATORS
+    if kind not in {type(make()) for make in RELEASED.values()}
 }
 
 

@@ -13,6 +13,7 @@ from ..io import output, plots
 from ..io.tables import vintages
 from ..io.tables.sheet import Options
 from ..stream.calendar import Frequency, to_datetime
+from ..wrappers.nowcaster import learn_release
 from .console import UsageError, tell, usage, write
 
 
@@ -109,7 +110,7 @@ def follow(job: Job, options: Options) -> None:
             changed = (new != old) & ~(np.isnan(new) & np.isnan(old))
             too_old += int(changed[:split].sum())
             cells = [(periods[t], names[j], new[t, j]) for t, j in np.argwhere(changed).tolist() if t >= split]
-            impacts[i, 1:], old = _apply(feed, cells, (job.target, when)), new
+            impacts[i, 1:], old = learn_release(feed, cells, (job.target, when)), new
         estimate, j = feed.nowcast_dist(when), names.index(job.target)
         path.append([float(ends[j]) for ends in (estimate.mean, *estimate.interval(job.level))])
         move = path[i][0] - path[i - 1][0] if i else 0.0
@@ -126,19 +127,3 @@ def follow(job: Job, options: Options) -> None:
             bars,
             f"{label}, with its {job.level:.0%} interval",
         )
-
-
-def _apply(feed: Any, cells: list[tuple[int, str, float]], target: tuple[str, int]) -> list[float]:
-    """Learn a release, its revisions first. Returns the news by series."""
-    fresh: dict[int, dict[str, float]] = {}
-    for period, name, value in cells:
-        if value != value:
-            feed.withdraw(name, period)
-        elif feed._holds(name, period):
-            feed.learn_one({name: value}, t=period)
-        else:
-            fresh.setdefault(period, {})[name] = value
-    items = feed._news(fresh, target).releases if fresh else {}
-    for period, row in fresh.items():
-        feed.learn_one(row, t=period)
-    return [sum(item.impact for (_, series), item in items.items() if series == name) for name in feed.names]

@@ -1,4 +1,4 @@
-"""What lets a run be killed at any moment: its lock, its place in the input and output, and its checkpoint."""
+"""What lets a run be killed at any moment: its lock, and its place in the input and the output."""
 
 import contextlib
 import dataclasses
@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from ..io.tables.reader import Numbered
+from ..io.tables.table import Numbered
 from ..io.tables.times import Row, instant
 from . import console
 from .console import StateConflict

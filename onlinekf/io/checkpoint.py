@@ -1,10 +1,8 @@
 """Saved models. docs/checkpoints.md describes the format."""
 
 import contextlib
-import dataclasses
 import datetime as dt
 import hashlib
-import importlib
 import json
 import math
 import os
@@ -16,19 +14,23 @@ from typing import Any
 
 import numpy as np
 
+from .. import registry
 from ..errors import CheckpointError
+from ..stream.protocol import Saveable
 
 VERSION = 1
 _MAGIC = b"ONLINEKF"
 _PREAMBLE = struct.Struct("<8sIQ")
 _DIGEST = 32
-_CLASSES = {"ARIMA", "Bank", "DynamicFactor", "KalmanFilter", "Nowcaster", "RLS", "VARMA"}
-_CLASSES |= {"Imputer", "OneStep", "Surprise", "StateSpace", "Transfer"}
 _TEXTS = {"float": float, "bytes": bytes.fromhex, "date": dt.date.fromisoformat, "datetime": dt.datetime.fromisoformat}
 
 
-def _public(name: str) -> Any:
-    return getattr(importlib.import_module("onlinekf"), name)
+def _saveable(name: str) -> Any:
+    """The public class of that name, if it is `Saveable`; else None."""
+    kind = registry.public(name) if name in registry.HOMES else None
+    if not isinstance(kind, type) or issubclass(kind, BaseException):
+        return None
+    return kind if issubclass(kind, Saveable) else None
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -52,9 +54,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"microseconds": value // dt.timedelta(microseconds=1)}
     if isinstance(value, float | bytes):
         return {"bytes": value.hex()} if isinstance(value, bytes) else {"float": repr(value)}
-    if kind.__name__ in _CLASSES and kind is _public(kind.__name__):
-        state = dataclasses.asdict(value) if kind.__name__ == "Transfer" else value.__getstate__()
-        return {"model": [kind.__name__, _encode(state, arrays)]}
+    if kind is _saveable(kind.__name__):
+        return {"model": [kind.__name__, _encode(value.__getstate__(), arrays)]}
     raise TypeError(f"{value!r:.80} cannot be saved: a {kind.__name__} is not one of onlinekf's models, names or keys")
 
 
@@ -72,19 +73,16 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
         return dt.timedelta(microseconds=content)
     if tag in ("tuple", "dict"):
         return (tuple if tag == "tuple" else dict)(_decode(content, arrays))
-    if tag != "model" or content[0] not in _CLASSES:
+    if tag != "model" or (kind := _saveable(content[0])) is None:
         raise ValueError(f"unknown content {value!r:.60}")
-    kind, state = _public(content[0]), _decode(content[1], arrays)
-    if content[0] == "Transfer":
-        return kind(**state)
     model = object.__new__(kind)
-    model.__setstate__(state)
+    model.__setstate__(_decode(content[1], arrays))
     return model
 
 
 def encode(model: Any, extra: Any = None) -> list[Any]:
     """A checkpoint's bytes, in pieces. `extra` is whatever else a program needs in order to resume."""
-    if type(model).__name__ not in _CLASSES:
+    if _saveable(type(model).__name__) is None:
         raise TypeError(f"only onlinekf's models can be saved, not {model!r:.80}")
     arrays: list[np.ndarray] = []
     content = {"model": _encode(model, arrays), "extra": _encode(extra, arrays)}

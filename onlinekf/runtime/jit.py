@@ -60,17 +60,33 @@ def inline(function: F) -> F:
     return register_jitable(forceinline=True, pipeline_class=_PartCompiler, no_cfunc_wrapper=True, **_FLAGS)(function)
 
 
-@functools.cache
-def _sources() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def _read_sources() -> dict[str, bytes]:
+    """A digest of each file that kernels can come from, by its module's name."""
+    package = Path(__file__).parents[1]
+    files = {".".join(file.relative_to(package.parent).with_suffix("").parts): file for file in package.rglob("*.py")}
+    texts = {name: files[name].read_bytes() for name in sorted(files)}
+    return {name: hashlib.sha256(text).digest() for name, text in texts.items() if holds_kernels(name, text)}
+
+
+def holds_kernels(module: str, source: bytes) -> bool:
+    return ".runtime." in module or b"jit import" in source
+
+
+_SOURCES = _read_sources()
 
 
 class _Cache(FunctionCache):
-    """numba's disk cache, keyed by every kernel file, and never the cause of a failure."""
+    """numba's disk cache, keyed by every kernel file that an entry can reach, and never the cause of a failure."""
+
+    def __init__(self, function: Callable[..., Any], home: str) -> None:
+        super().__init__(function)
+        folder = home.rpartition(".")[0] + "."
+        shared = tuple(f"{home.partition('.')[0]}.{floor}." for floor in ("runtime", "linalg", "statespace"))
+        reached = (digest for name, digest in _SOURCES.items() if name.startswith((folder, *shared)))
+        self._sources = hashlib.sha256(b"".join(reached)).hexdigest()
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return sig, codegen.magic_tuple(), _sources()
+        return sig, codegen.magic_tuple(), self._sources
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -93,10 +109,13 @@ def _announce() -> None:
 
 
 class Entry:
-    """A kernel that Python calls. It has one signature and is compiled on first use."""
+    """A kernel that Python calls. It has one signature and is compiled on first use.
 
-    def __init__(self, function: Callable[..., Any], signature: str, nogil: bool = False) -> None:
-        self.function, self.signature, self.nogil = function, signature, nogil
+    `home` is the module whose folder holds the kernels that it calls, beside those of the shared floors.
+    """
+
+    def __init__(self, function: Callable[..., Any], signature: str, nogil: bool = False, home: str = "") -> None:
+        self.function, self.signature, self.nogil, self.home = function, signature, nogil, home or function.__module__
         ENTRIES.append(self)
 
     def build(self) -> Any:
@@ -116,7 +135,7 @@ class Entry:
             return self._interpreted
         dispatcher = self.build()
         try:
-            dispatcher._cache = _Cache(self.function)
+            dispatcher._cache = _Cache(self.function, self.home)
         except (RuntimeError, OSError):  # no writable folder
             _announce()
         dispatcher.compile(self.signature)

@@ -1,12 +1,13 @@
 """`StateSpace`: a checked description of a linear Gaussian model, and builders for the common ones."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .. import checks
+from ..linalg import factors
 from ..runtime.packed import check_size
 from ..runtime.pointers import Array
 from .dynamics import stationary_factor, varma_form
@@ -79,8 +80,8 @@ class StateSpace:
         self.noise_input = np.eye(n) if noise_input is None else checks.matrix("noise_input", noise_input, n)
         self.control = None if control is None else checks.matrix("control", control, n)
         inputs = np.zeros((n, 0)) if self.control is None else self.control
-        self.state_cov, Q = checks.covariance("state_cov", state_cov, state_cov_sqrt, self.noise_input.shape[1])
-        self.obs_cov, R = checks.covariance("obs_cov", obs_cov, obs_cov_sqrt, m)
+        self.state_cov, Q = factors.covariance("state_cov", state_cov, state_cov_sqrt, self.noise_input.shape[1])
+        self.obs_cov, R = factors.covariance("obs_cov", obs_cov, obs_cov_sqrt, m)
         self.state_intercept = checks.vector("state_intercept", state_intercept, n)
         self.obs_intercept = checks.vector("obs_intercept", obs_intercept, m)
         self.names = _names("names", names, m)
@@ -90,7 +91,7 @@ class StateSpace:
         noise = Q @ self.noise_input.T
         self.cov0: Array | str
         if cov0_sqrt is not None or not isinstance(cov0, str):
-            self.cov0, start = checks.covariance("cov0", None if isinstance(cov0, str) else cov0, cov0_sqrt, n)
+            self.cov0, start = factors.covariance("cov0", None if isinstance(cov0, str) else cov0, cov0_sqrt, n)
         elif checks.choice("cov0", cov0, ("stationary", "diffuse")) == "diffuse":
             self.cov0, start, self.diffuse = cov0, np.zeros((n, n)), tuple(range(n))
         else:
@@ -126,15 +127,6 @@ class StateSpace:
         StateSpace.__init__(self, **state, state_cov_sqrt=Q.T, obs_cov_sqrt=R.T, cov0_sqrt=start.T)
         vars(self).update(given, _ties=checks.vector("ties", ties, len(Q)).astype(int))
         self._lock()
-
-    def _with_noise(self, Q: Array, R: Array) -> "StateSpace":
-        """The same model with other upper triangular factors of the two noises."""
-        state = self.__getstate__() | {"roots": (Q, R), "state_cov": Q.T @ Q, "obs_cov": R.T @ R}
-        if isinstance(self.cov0, str) and self.cov0 == "stationary":
-            state["start_factor"] = stationary_factor(self.transition, Q @ self.noise_input.T)
-        model = object.__new__(StateSpace)
-        model.__setstate__(state)
-        return model
 
     def __repr__(self) -> str:
         return f"StateSpace(states={len(self.transition)}, channels={len(self.observation)})"
@@ -183,7 +175,7 @@ class StateSpace:
             raise ValueError(f"ma must have shape (q, {n}, {n}), not {ma.shape}")
         _check_dimensions(n * max(len(ar), len(ma) + 1), n)
         transition, noise_input = varma_form(ar, ma, n)
-        noise_cov = checks.covariance("noise_cov", noise_cov, None, n)[0]
+        noise_cov = factors.covariance("noise_cov", noise_cov, None, n)[0]
         options = {"cov0": "stationary", "obs_cov": 0.0, **options}
         return cls(transition, np.eye(len(transition))[-n:], noise_cov, noise_input=noise_input, **options)
 
@@ -231,6 +223,28 @@ class StateSpace:
         )
         model._ties = np.zeros(2 * dims, int)
         return model
+
+
+class Parts(NamedTuple):
+    """A `StateSpace` as the other floors use it."""
+
+    system: Linear
+    roots: tuple[Array, Array]  # the upper triangular factors of Q and R
+    ties: Array
+
+
+def parts(model: StateSpace) -> Parts:
+    return Parts(model._linear, model._roots, model._ties)
+
+
+def with_noise(model: StateSpace, Q: Array, R: Array) -> StateSpace:
+    """The same model with other upper triangular factors of the two noises."""
+    state = model.__getstate__() | {"roots": (Q, R), "state_cov": Q.T @ Q, "obs_cov": R.T @ R}
+    if isinstance(model.cov0, str) and model.cov0 == "stationary":
+        state["start_factor"] = stationary_factor(model.transition, Q @ model.noise_input.T)
+    changed = object.__new__(StateSpace)
+    changed.__setstate__(state)
+    return changed
 
 
 def _check_dimensions(states: int, channels: int) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .. import checks
+from ..linalg import factors
 from ..runtime.pointers import Array
 from .system import Linear
 
@@ -32,7 +32,7 @@ def stationary_factor(transition: Array, noise: Array) -> Array:
     for _ in range(64):
         for _ in range(3):  # three doublings for each triangularisation
             factor, power = np.concatenate([factor, factor @ power]), power @ power
-        factor = checks.triangle(factor)
+        factor = factors.triangle(factor)
         if (np.abs(factor @ power).max(axis=0) <= 1e-9 * np.abs(factor).max(axis=0)).all():
             break
     return factor
@@ -43,7 +43,7 @@ def _then(first: Linear, second: Linear) -> Linear:
     return dataclasses.replace(
         first,
         transition=A @ first.transition,
-        state_noise=checks.triangle(np.vstack([first.state_noise @ A.T, second.state_noise])),
+        state_noise=factors.triangle(np.vstack([first.state_noise @ A.T, second.state_noise])),
         control=A @ first.control + second.control,
         state_offset=A @ first.state_offset + second.state_offset,
     )
@@ -76,7 +76,7 @@ def over(system: Linear, dt: float) -> Linear:
         step = A - np.eye(n)
         power, cov = step @ power, step @ cov + cov @ step.T + step @ cov @ step.T
     try:
-        rows = checks.root("state_cov", (noise + noise.T) / 2)
+        rows = factors.root("state_cov", (noise + noise.T) / 2)
     except ValueError:
         raise ValueError(f"state_cov has no continuous-time form for dt={dt}: see constant_velocity") from None
     return dataclasses.replace(

@@ -132,16 +132,16 @@ class Family(ModuleType):
             if held >= 0:
                 copy(bank[held], block, size)
 
-        def named(function: Any) -> Any:  # numba names its cache files after the function
-            function.__qualname__ = f"{step.__module__.rpartition('.')[2]}_{function.__name__}"
-            return function
+        def declare(function: Any, signature: str, nogil: bool = False) -> Entry:
+            function.__qualname__ = f"{step.__module__}.{function.__name__}"  # numba names its cache files by this
+            return Entry(function, signature, nogil, step.__module__)
 
         super().__init__(step.__module__)
         self.layout = layout
-        self.tick = Entry(named(tick), "boolean(f8[::1])")
-        self.peek = Entry(named(peek), "f8(f8[::1])")
+        self.tick = declare(tick, "boolean(f8[::1])")
+        self.peek = declare(peek, "f8(f8[::1])")
         tables = ", ".join(["f8[:, ::1]"] * 5)
-        self.run = Entry(named(run), f"void(f8[::1], f8[:, ::1], i8[::1], i8[::1], {tables}, f8[::1])", True)
+        self.run = declare(run, f"void(f8[::1], f8[:, ::1], i8[::1], i8[::1], {tables}, f8[::1])", True)
 
     @functools.cached_property
     def learn(self) -> Callable[[Array], bool]:

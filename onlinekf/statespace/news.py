@@ -44,9 +44,10 @@ class News:
     def move(self) -> float:
         return self.after - self.before
 
-    def _rekeyed(self, key: Callable[[Any], Hashable]) -> "News":
-        parts = ({key(old): item for old, item in items.items()} for items in (self.releases, self.revisions))
-        return News(self.before, self.after, *parts)
+
+def rekeyed(news: News, key: Callable[[Any], Hashable]) -> News:
+    parts = ({key(old): item for old, item in items.items()} for items in (news.releases, news.revisions))
+    return News(news.before, news.after, *parts)
 
 
 def decompose(system: Linear, controls: Array, offsets: Array, old: Array, new: Array, target: tuple[int, int]) -> News:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..checks import triangle
 from ..linalg.dense import padded
+from ..linalg.factors import triangle
 from ..linalg.householder import NEGLIGIBLE
 from ..runtime.packed import Packed
 from ..runtime.pointers import Array

@@ -12,8 +12,9 @@ from ..errors import InputError
 from ..runtime.packed import Packed
 from ..runtime.pointers import Array
 from ..statespace.family import Family
+from ..statespace.passes import Pass
 from .ports import KINDS, Port
-from .tables import Names, Rejects, Table, read_row, read_table
+from .tables import Names, Rejects, Table, as_row, as_table
 
 MAX_CHANNELS = 10_000
 
@@ -29,6 +30,10 @@ class Saved(base.Estimator):
 
     def _load(self, state: dict[str, Any]) -> None:
         """The inverse of `_dump`, on a newly constructed estimator."""
+
+    def _inner(self) -> Any:
+        """The estimator that a wrapper holds."""
+        return self.model  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
         params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
@@ -130,11 +135,11 @@ class Compiled(Saved):
         self._adopt(state, names, policies, kinds)
 
     def _read_inputs(self, x: Any) -> Table:
-        return read_row(None if self._x.policy == "ignore" else x, self._x.role, self._x.names)
+        return as_row(None if self._x.policy == "ignore" else x, self._x.role, self._x.names)
 
     def _enter(self, y: Any, x: Any) -> None:
         """The careful route into the buffer, for a row of a new kind or with new names, or a bad one."""
-        row, inputs = read_row(y, self._y.role, self._y.names), self._read_inputs(x)
+        row, inputs = as_row(y, self._y.role, self._y.names), self._read_inputs(x)
         self._admit(row, inputs)
         self._y.target[:], self._x.target[:] = self._y.arrange(row)[0], self._x.arrange(inputs)[0]
 
@@ -146,10 +151,10 @@ class Compiled(Saved):
         return self._x.arrange(inputs)
 
     def _read_tables(self, Y: Any, X: Any, rejects: Rejects = None) -> tuple[Table, Table]:
-        rows = read_table(Y, self._y.role, self._y.names, rejects)
+        rows = as_table(Y, self._y.role, self._y.names, rejects)
         if X is None or self._x.policy == "ignore":
             return rows, Table(np.empty((len(rows.values), 0)), (), type(None))
-        inputs = read_table(X, self._x.role, self._x.names, rejects)
+        inputs = as_table(X, self._x.role, self._x.names, rejects)
         if len(inputs.values) != len(rows.values):
             name = f" {inputs.names[0]!r}" if inputs.names else ""
             raise InputError(
@@ -165,6 +170,22 @@ class Compiled(Saved):
         snapshot.state.block[:] = snapshot.block
         if snapshot.y is not self._y:
             self._use(snapshot.state, snapshot.y, snapshot.x)
+        for name, value in self._settings.items():
+            snapshot.state[name] = value or 0.0
+
+    def _step_inputs(self, inputs: Array) -> Array:
+        return inputs
+
+    def _needed(self, horizon: int) -> list[int]:
+        """For each input, how many coming rows of it a forecast needs."""
+        return [horizon] * self._x.size
+
+    def _check_stack(self, xs: bool = True) -> None:
+        if not xs and self._needed(1):
+            raise InputError(f"a forecast needs the coming values of {self._x.role} {self._x.names[0]!r}")
+
+    def _run_panel(self, blocks: Array, slots: Array, rows: Array, out: Pass, threads: int) -> bool:
+        return False
 
     def _dump(self) -> dict[str, Any]:
         labels = {kind: label for label, kind in KINDS.items()}

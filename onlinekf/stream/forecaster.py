@@ -16,7 +16,7 @@ from ..statespace import passes
 from ..statespace.system import Linear
 from .estimator import Compiled
 from .results import Distribution, Replay
-from .tables import Names, Table, read_table
+from .tables import Names, Table, as_table
 
 MAX_HORIZON = 1_000_000
 
@@ -35,10 +35,6 @@ class Forecaster(Compiled, base.Forecaster):
     def _outlook(self, inputs: Array) -> Outlook:
         """The system that starts at the next row, for coming rows with these inputs."""
         raise NotImplementedError
-
-    def _needed(self, horizon: int) -> list[int]:
-        """For each input, how many coming rows of it a forecast needs."""
-        return [horizon] * self._x.size
 
     def _forecast_covs(self, inputs: Array) -> Iterator[Array]:
         return self._outlook(inputs).system.forecast_covs()
@@ -68,9 +64,9 @@ class Forecaster(Compiled, base.Forecaster):
     def learn_one(self, y: Any, x: Any = None) -> None:
         """Learn the next row: a number, a dict or an array. `x` holds its inputs."""
         inputs = self._x
-        if not (
-            self._y.take(y) and ((x is None and not inputs.size) or inputs.policy == "ignore" or inputs.take(x))
-        ) or self._family.learn(self._buffer):
+        packed = self._y.take(y) and ((x is None and not inputs.size) or inputs.policy == "ignore" or inputs.take(x))
+        refused = not packed or self._family.learn(self._buffer)
+        if refused:
             self._enter(y, x)
             self._family.learn(self._buffer)
 
@@ -119,7 +115,7 @@ class Forecaster(Compiled, base.Forecaster):
         check_size(4.0 * horizon * (self._y.size + self._x.size), "the horizon")
         inputs = np.full((horizon, self._x.size), np.nan)
         if xs is not None and self._x.size:
-            given = self._known_inputs(read_table(xs, self._x.role, self._x.names))[:horizon]
+            given = self._known_inputs(as_table(xs, self._x.role, self._x.names))[:horizon]
             inputs[: len(given)] = given
         for j, needed in enumerate(self._needed(horizon)):
             if needed > 0 and np.isnan(inputs[:needed, j]).any():
@@ -153,11 +149,14 @@ class Forecaster(Compiled, base.Forecaster):
             rows = np.full((len(inputs), self._y.size), np.nan)
             return passes.run(self._family, self._state, rows, inputs).predicted
 
+    def _means(self, horizon: int, xs: Any) -> Array:
+        return self._forecast_means(self._future(horizon, xs))
+
     def forecast(self, horizon: int, xs: Any = None) -> list[Any]:
         """A list of the next `horizon` rows. `xs` holds their inputs."""
         if horizon == 1 and type(horizon) is int and not self._x.size:
             return [self.predict_one()]
-        return [self._y.give(row) for row in self._forecast_means(self._future(horizon, xs))]
+        return [self._y.give(row) for row in self._means(horizon, xs)]
 
     def forecast_dist(self, horizon: int, xs: Any = None) -> Distribution:
         """The means and covariances of the next `horizon` rows."""

@@ -86,7 +86,7 @@ def _array(data: Any, role: str) -> Array:
         raise InputError(f"the rows have different numbers of {role}s") from None
 
 
-def read_row(row: Any, role: str, known: Names) -> Table:
+def as_row(row: Any, role: str, known: Names) -> Table:
     """One row: a number, a mapping, a labelled series or a flat sequence. None is a row with nothing in it."""
     if row is None:
         return Table(np.empty((1, 0)), (), type(None))
@@ -130,7 +130,7 @@ def series_like(frame: Any, name: Any, values: Array) -> Any:
     return nw.from_native(like(frame, {name: values})).get_column(name).to_native()
 
 
-def read_table(data: Any, role: str, known: Names, rejects: Rejects = None) -> Table:
+def as_table(data: Any, role: str, known: Names, rejects: Rejects = None) -> Table:
     """Many rows: an array, a data frame or series, a dict of columns, or a list of rows."""
     if not isinstance(data, np.ndarray | list | tuple | Mapping):
         found = nw.from_native(data, allow_series=True, eager_only=True, pass_through=True)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from river import base
 
-from ..models.varma.estimator import VARMA
+from .. import registry
+from ..stream import protocol
 from ..stream.estimator import Saved
 from ..stream.forecaster import Forecaster
-from ..stream.tables import read_row
+from ..stream.tables import as_row
 from .nowcaster import Nowcaster
 
 
@@ -23,11 +24,7 @@ class _Adapter(Saved):
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
-        yield {"model": VARMA()}
-
-    @property
-    def _core(self) -> Forecaster:
-        return self.model.model if isinstance(self.model, Nowcaster) else self.model
+        yield {"model": registry.public("VARMA")()}
 
 
 class Imputer(_Adapter, base.Transformer):
@@ -38,6 +35,7 @@ class Imputer(_Adapter, base.Transformer):
 
     Examples
     --------
+    >>> from onlinekf import VARMA
     >>> imputer = Imputer(VARMA())
     >>> for _ in range(10):
     ...     imputer.learn_one({"a": 7.0, "b": 1.0})
@@ -57,29 +55,29 @@ class Imputer(_Adapter, base.Transformer):
         self._learnt, self._seen = state["learnt"], dict.fromkeys(state["seen"])
 
     def _present(self, x: Any) -> dict[Any, float]:
-        row = read_row(dict(x), "channel", ())
+        row = as_row(dict(x), "channel", ())
         return {name: value for name, value in zip(x, row.values[0].tolist(), strict=True) if value == value}
 
     def learn_one(self, x: dict[Any, Any]) -> None:
-        present, core = self._present(x), self._core
-        if not self._seen and core._state["rows"]:  # a model that came trained
-            self._seen = dict.fromkeys(core.names)
+        present, core = self._present(x), protocol.core(self.model)
+        if not self._seen and core.state["rows"]:  # a model that came trained
+            self._seen = dict.fromkeys(core.channels.names)
         self.model.learn_one(present)
         self._learnt = present
-        self._seen |= dict.fromkeys(name for name in core.names if name in present)
+        self._seen |= dict.fromkeys(name for name in core.channels.names if name in present)
 
     def transform_one(self, x: dict[Any, Any]) -> dict[Any, Any]:
-        present, core = self._present(x), self._core
+        present, core = self._present(x), protocol.core(self.model)
         just_learnt, self._learnt = self._learnt == present, None
-        seen = self._seen or (core.names if core._state["rows"] else ())
+        seen = self._seen or (core.channels.names if core.state["rows"] else ())
         if all(name in present for name in seen):
             return present
         if just_learnt:
-            estimates = core.nowcast()
+            estimates = core.model.nowcast()
         else:
-            with core._trial():
-                core.learn_one(present)
-                estimates = core.nowcast()
+            with core.trial():
+                core.model.learn_one(present)
+                estimates = core.model.nowcast()
         return {name: estimates[name] for name in seen} | present
 
 
@@ -106,12 +104,12 @@ class Surprise(_Adapter, base.AnomalyDetector):
         self.model.learn_one(x)
 
     def score_one(self, x: Any) -> float:
-        core = self._core
-        row = read_row(x, "channel", core.names)
-        with core._trial():
-            core._admit(row, core._read_inputs(None))
-            values = core._y.arrange(row)[0]
-            expected = core._distribution(np.full((1, core._x.size), np.nan))
+        core = protocol.core(self.model)
+        row = as_row(x, "channel", core.channels.names)
+        with core.trial():
+            core.admit(row, core.read_inputs(None))
+            values = core.channels.arrange(row)[0]
+            expected = core.distribution(np.full((1, core.inputs.size), np.nan))
         used = ~np.isnan(values) & np.isfinite(expected.std[0])
         error, std = (values - expected.mean[0])[used], expected.std[0][used]
         if np.any(error[std == 0]):

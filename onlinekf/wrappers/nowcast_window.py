@@ -12,7 +12,8 @@ import numpy as np
 from ..runtime.pointers import Array
 from ..statespace import passes
 from ..stream.estimator import Snapshot
-from ..stream.forecaster import Forecaster, Outlook
+from ..stream.forecaster import Outlook
+from ..stream.protocol import Core
 from ..stream.tables import Names, Table
 
 Row = dict[Hashable, float]
@@ -38,8 +39,8 @@ def table_of(rows: list[Row], names: Names) -> Array:
 class Window:
     """`periods` ends with period `latest`, and the model stands after that one."""
 
-    def __init__(self, model: Forecaster, size: int, latest: int | None) -> None:
-        self.model, self.size, self.latest = model, size, latest
+    def __init__(self, core: Core, size: int, latest: int | None) -> None:
+        self.core, self.size, self.latest = core, size, latest
         self.periods: collections.deque[Period] = collections.deque()
         self.closed = latest is not None  # whether what comes before the first period is settled
         self.known: dict[Hashable, int] = {}  # each channel's last value before the first period
@@ -48,23 +49,24 @@ class Window:
     def first(self) -> int:
         return (self.latest or 0) - len(self.periods) + 1
 
+    def holds(self, name: Hashable, t: int) -> bool:
+        index = t - self.first
+        return 0 <= index < len(self.periods) and not math.isnan(self.periods[index].y.get(name, math.nan))
+
     def _learn(self, period: Period) -> None:
-        model = self.model
-        period.before = model._snapshot()
-        model._state["frozen"] = period.frozen
-        model.learn_one(period.y, period.x or None)
-        if model._settings.get("gate"):
-            period.dropped = tuple(model.dropped)  # type: ignore[attr-defined]
+        core = self.core
+        period.before = core.snapshot()
+        core.state["frozen"] = period.frozen
+        core.model.learn_one(period.y, period.x or None)
+        period.dropped = tuple(getattr(core.model, "dropped", ()))
 
     def relearn(self, index: int) -> None:
         """Rewind to the period at `index`, and go forward through all that is known."""
-        model, frozen = self.model, self.model.frozen
-        model._rewind(self.periods[index].before)
-        for name, value in model._settings.items():
-            model._state[name] = value or 0.0
+        core, frozen = self.core, bool(self.core.state["frozen"])
+        core.rewind(self.periods[index].before)
         for period in itertools.islice(self.periods, index, None):
             self._learn(period)
-        model._state["frozen"] = frozen
+        core.state["frozen"] = frozen
 
     def _close(self, keep: int) -> None:
         while len(self.periods) > keep:
@@ -72,7 +74,7 @@ class Window:
             self.known.update({name: first for name, value in self.periods.popleft().y.items() if value == value})
 
     def _append(self, y: Row, x: Row) -> None:
-        self.periods.append(Period(y, x, self.model.frozen, None))  # type: ignore[arg-type]
+        self.periods.append(Period(y, x, bool(self.core.state["frozen"]), None))  # type: ignore[arg-type]
         self._learn(self.periods[-1])
         self.latest = self.latest + 1  # type: ignore[operator]
         self._close(self.size)
@@ -84,7 +86,9 @@ class Window:
         if t > self.latest:
             if (skipped := t - self.latest - self.size) > 0:
                 self.extend(
-                    np.full((skipped, self.model._y.size), np.nan), np.full((skipped, self.model._x.size), np.nan), 0
+                    np.full((skipped, self.core.channels.size), np.nan),
+                    np.full((skipped, self.core.inputs.size), np.nan),
+                    0,
                 )
             while self.latest < t - 1:
                 self._append({}, {})
@@ -97,49 +101,52 @@ class Window:
 
     def extend(self, rows: Array, inputs: Array, kept: int) -> passes.Pass:
         """Learn the next periods from arranged tables, of which the last `kept` stay open."""
-        model, bulk = self.model, max(0, len(rows) - kept)
+        core, bulk = self.core, max(0, len(rows) - kept)
         parts, latest = [], -1 if self.latest is None else self.latest
         if bulk:
             self._close(0)
-            parts.append(passes.run(model._family, model._state, rows[:bulk], inputs[:bulk]))
-            for name, column in zip(model.names, rows[:bulk].T, strict=True):
+            parts.append(passes.run(core.family, core.state, rows[:bulk], inputs[:bulk]))
+            for name, column in zip(core.channels.names, rows[:bulk].T, strict=True):
                 if len(seen := np.flatnonzero(~np.isnan(column))):
                     self.known[name] = latest + 1 + int(seen[-1])
             self.closed = True
         self.latest = latest + bulk if len(rows) else self.latest
         for t in range(bulk, len(rows)):
-            with model._trial():
-                parts.append(passes.run(model._family, model._state, rows[t : t + 1], inputs[t : t + 1]))
-            y, x = zip(model.names, rows[t].tolist(), strict=True), zip(model._x.names, inputs[t].tolist(), strict=True)
+            with core.trial():
+                parts.append(passes.run(core.family, core.state, rows[t : t + 1], inputs[t : t + 1]))
+            y, x = (
+                zip(core.channels.names, rows[t].tolist(), strict=True),
+                zip(core.inputs.names, inputs[t].tolist(), strict=True),
+            )
             self._append(dict(y), dict(x))
         return passes.Pass(*map(np.concatenate, zip(passes.Pass.empty(0, rows.shape[1]), *parts, strict=True)))
 
     def span(self, first: int, last: int, names: Names) -> tuple[Outlook, Array]:
         """The system from period `first` on, at the parameters of that time, and its rows up to `last`."""
-        model, inputs, empty = self.model, self.model._x.names, Period({}, {}, False, None)  # type: ignore[arg-type]
+        core, inputs, empty = self.core, self.core.inputs.names, Period({}, {}, False, None)  # type: ignore[arg-type]
         index = range(first - self.first, last - self.first + 1)
         periods = [self.periods[i] if 0 <= i < len(self.periods) else empty for i in index]
-        with model._trial():
+        with core.trial():
             if index[0] < len(self.periods) > 0:
-                model._rewind(self.periods[max(0, index[0])].before)
-            model._admit(Table(np.empty((1, len(names))), names, dict), Table(np.empty((1, len(inputs))), inputs, dict))
-            outlook = model._outlook(table_of([period.x for period in periods], model._x.names))
+                core.rewind(self.periods[max(0, index[0])].before)
+            core.admit(Table(np.empty((1, len(names))), names, dict), Table(np.empty((1, len(inputs))), inputs, dict))
+            outlook = core.outlook(table_of([period.x for period in periods], core.inputs.names))
         return outlook, table_of([period.y | dict.fromkeys(period.dropped, math.nan) for period in periods], names)
 
     def dump(self) -> dict[str, Any]:
-        with self.model._trial():
+        with self.core.trial():
             if self.periods:
-                self.model._rewind(self.periods[0].before)
-            base = self.model._dump()
+                self.core.rewind(self.periods[0].before)
+            base = self.core.dump()
         periods = [(period.y, period.x, period.frozen) for period in self.periods]
         return {"base": base, "periods": periods, "latest": self.latest, "closed": self.closed, "known": self.known}
 
     def load(self, state: dict[str, Any]) -> None:
         self.latest, self.closed, self.known = state["latest"], state["closed"], dict(state["known"])
         if state["periods"]:
-            frozen = self.model.frozen
-            self.model._load(state["base"])
-            before = self.model._snapshot()
+            frozen = bool(self.core.state["frozen"])
+            self.core.load(state["base"])
+            before = self.core.snapshot()
             self.periods.extend(Period(dict(y), dict(x), bool(flag), before) for y, x, flag in state["periods"])
-            self.model._state["frozen"] = frozen
+            self.core.state["frozen"] = frozen
             self.relearn(0)

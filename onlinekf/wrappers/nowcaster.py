@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from river.time_series import base
 
-from .. import checks
+from .. import checks, registry
 from ..errors import InputError, InputTypeError
-from ..models.varma.estimator import VARMA
 from ..runtime.packed import check_size
 from ..runtime.pointers import Array
 from ..statespace import passes
-from ..statespace.news import News, decompose
+from ..statespace.news import News, decompose, rekeyed
 from ..stream.calendar import Frequency, to_datetime
 from ..stream.estimator import Saved
 from ..stream.forecaster import MAX_HORIZON, Forecaster
 from ..stream.ports import KINDS, Port
+from ..stream.protocol import core
 from ..stream.results import Distribution, Replay
-from ..stream.tables import Names, Table, read_row
+from ..stream.tables import Names, Table, as_row
 from .nowcast_window import Row, Window, table_of
 
 
@@ -74,12 +74,13 @@ class Nowcaster(Saved, base.Forecaster):
         self.outside = checks.choice("outside", outside, ("raise", "drop"))
         self._grid = None if freq is None else Frequency(freq)
         self.start = None if start is None else self._label(self._number(start))
-        self._recent = Window(model, self.window, None if start is None else self._number(start) - 1)
-        self._kind, self._dropped = model._y.kind, 0
+        self._core = core(model)
+        self._recent = Window(self._core, self.window, None if start is None else self._number(start) - 1)
+        self._kind, self._dropped = self._core.channels.kind, 0
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
-        yield {"model": VARMA()}
+        yield {"model": registry.public("VARMA")()}
 
     def _dump(self) -> dict[str, Any]:
         kind = next(label for label, kind in KINDS.items() if kind is self._kind)
@@ -134,30 +135,26 @@ class Nowcaster(Saved, base.Forecaster):
 
     def learn_one(self, y: Any, x: Any = None, t: Any = None) -> None:
         """Add values to period `t`, or to the next one. They replace older ones; what is missing is left alone."""
-        model, number = self.model, self._period(t)
-        row, inputs = read_row(y, "channel", model.names), model._read_inputs(x)
-        values, controls = self._named(row, model._y), self._named(inputs, model._x)
+        model, number = self._core, self._period(t)
+        row, inputs = as_row(y, "channel", self.names), model.read_inputs(x)
+        values, controls = self._named(row, model.channels), self._named(inputs, model.inputs)
         if problem := self._problem(number):
             given = [name for name, value in values.items() if value == value]
             if self.outside == "raise":
                 raise InputError(f"period {self._label(number)} of {given!r:.200} {problem}")
             self._dropped += len(given)
             return
-        if not values.keys() <= model._y.slots.keys() or not controls.keys() <= model._x.slots.keys():
-            with model._trial():  # the model may refuse to grow so large
-                model._admit(row, inputs)
+        if not values.keys() <= model.channels.slots.keys() or not controls.keys() <= model.inputs.slots.keys():
+            with model.trial():  # the model may refuse to grow so large
+                model.admit(row, inputs)
         self._recent.put(number, values, controls)
         self._kind = self._kind if y is None else row.kind
-
-    def _holds(self, name: Hashable, number: int) -> bool:
-        periods, index = self._recent.periods, number - self._recent.first
-        return 0 <= index < len(periods) and not math.isnan(periods[index].y.get(name, math.nan))
 
     def withdraw(self, name: Hashable, t: Any) -> None:
         """Take back a channel's value for period `t`, as if it had never come."""
         recent, number = self._recent, self._reachable(t)
         index = number - recent.first
-        if not self._holds(name, number):
+        if not recent.holds(name, number):
             raise InputError(f"channel {name!r} has no value for period {self._label(number)}")
         recent.periods[index].y = recent.periods[index].y | {name: math.nan}
         recent.relearn(index)
@@ -174,15 +171,15 @@ class Nowcaster(Saved, base.Forecaster):
                         f"{self._label(before)}: give late values to learn_one"
                     )
             check_size((dated[-1] - first) * 4.0 * np.size(Y) / len(dated), "the span of the table's dates")
-        table, rows, inputs = self.model._arranged(Y, X)
-        self._kind = self.model._y.kind if len(rows) else self._kind
+        table, rows, inputs = self._core.arranged(Y, X)
+        self._kind = self._core.channels.kind if len(rows) else self._kind
         if not dated:
-            return self.model._report(table, recent.extend(rows, inputs, self.window))
+            return self._core.report(table, recent.extend(rows, inputs, self.window))
         places, recent.latest = np.array(dated) - first, first - 1
         spread = [np.full((places[-1] + 1, part.shape[1]), np.nan) for part in (rows, inputs)]
         spread[0][places], spread[1][places] = rows, inputs
         out = recent.extend(spread[0], spread[1], self.window)
-        return self.model._report(table, passes.Pass(*(part[places] for part in out)))
+        return self._core.report(table, passes.Pass(*(part[places] for part in out)))
 
     def _dated(self, Y: Any) -> list[int]:
         """The periods of a pandas table's rows, if there is a `freq` and its index holds dates."""
@@ -224,16 +221,16 @@ class Nowcaster(Saved, base.Forecaster):
         self.model.unfreeze()
 
     def _give(self, values: Array) -> Any:
-        return self.model._y.give(values, self._kind)
+        return self._core.channels.give(values, self._kind)
 
     def predict_one(self, x: Any = None) -> Any:
         """The row of the next period."""
         self.model.predict_one(x)
-        return self._give(self.model._predicted)
+        return self._give(self._core.state["predicted"])
 
     def forecast(self, horizon: int, xs: Any = None) -> list[Any]:
         """A list of the rows of the next `horizon` periods."""
-        return [self._give(row) for row in self.model._forecast_means(self.model._future(horizon, xs))]
+        return [self._give(row) for row in self._core.means(horizon, xs)]
 
     def forecast_dist(self, horizon: int, xs: Any = None) -> Distribution:
         return self.model.forecast_dist(horizon, xs)
@@ -250,8 +247,8 @@ class Nowcaster(Saved, base.Forecaster):
         """Period `t`, or the latest, estimated from all rows. `xs` holds the inputs of periods to come."""
         ahead = self._ahead(t)
         if ahead > 0:
-            return self._give(self.model._forecast_means(self.model._future(ahead, xs))[-1])
-        return self._give(self.nowcast_dist(t).mean if ahead else self.model._now)
+            return self._give(self._core.means(ahead, xs)[-1])
+        return self._give(self.nowcast_dist(t).mean if ahead else self._core.state["now"])
 
     def nowcast_dist(self, t: Any = None, xs: Any = None) -> Distribution:
         """The same with its covariance: `mean` is (n,) and `cov` is (n, n). What was observed has no variance."""
@@ -263,7 +260,7 @@ class Nowcaster(Saved, base.Forecaster):
             raise InputError("no period has been learnt yet")
         (system, controls, offsets), rows = self._recent.span(latest + ahead, latest, self.names)
         smoothed, seen = passes.smooth(system, rows - offsets, controls), ~np.isnan(rows[0])
-        mean = np.where(seen, rows[0], smoothed.channels[0] + offsets[0]) if ahead else self.model._now.copy()
+        mean = np.where(seen, rows[0], smoothed.channels[0] + offsets[0]) if ahead else self._core.state["now"].copy()
         return Distribution(mean, np.where(seen | seen[:, None], 0.0, smoothed.channel_covs[0]), self.names)
 
     def news(self, y: Any, t: Any = None, target: tuple[Hashable, Any] | None = None) -> News:
@@ -271,9 +268,9 @@ class Nowcaster(Saved, base.Forecaster):
 
         A model that learns is held at the parameters that it had before the earlier of the two periods.
         """
-        row = self._named(read_row(y, "channel", self.names), self.model._y)
+        row = self._named(as_row(y, "channel", self.names), self._core.channels)
         found = self._news({self._reachable(t, new=True): row}, target)
-        return found._rekeyed(lambda cell: cell[1])
+        return rekeyed(found, lambda cell: cell[1])
 
     def _news(self, release: Mapping[int, Row], target: Any) -> News:
         """The news of values for several periods, by (period number, channel)."""
@@ -288,4 +285,20 @@ class Nowcaster(Saved, base.Forecaster):
         outlook, old = self._recent.span(first, last, names)
         new = table_of([release.get(t, {}) for t in range(first, last + 1)], names)
         found = decompose(*outlook, old, np.where(np.isnan(new), old, new), (when - first, names.index(target[0])))
-        return found._rekeyed(lambda cell: (first + cell[0], names[cell[1]]))
+        return rekeyed(found, lambda cell: (first + cell[0], names[cell[1]]))
+
+
+def learn_release(feed: Nowcaster, cells: list[tuple[int, str, float]], target: tuple[str, int]) -> list[float]:
+    """Learn a release, its revisions first. Returns the news by series."""
+    fresh: dict[int, Row] = {}
+    for period, name, value in cells:
+        if value != value:
+            feed.withdraw(name, period)
+        elif feed._recent.holds(name, period):
+            feed.learn_one({name: value}, t=period)
+        else:
+            fresh.setdefault(period, {})[name] = value
+    items: dict[Any, Any] = feed._news(fresh, target).releases if fresh else {}
+    for period, row in fresh.items():
+        feed.learn_one(row, t=period)
+    return [sum(item.impact for (_, series), item in items.items() if series == name) for name in feed.names]

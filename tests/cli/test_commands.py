@@ -221,7 +221,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(cli, tmp_path):
 
 KILLER = """
 import os, random, signal, sys, time
-import onlinekf.cli.run as run
+import onlinekf.cli.pipeline as run
 from onlinekf import VARMA
 from onlinekf.cli import main
 VARMA().replay([1.0])

@@ -3,6 +3,7 @@ import datetime as dt
 import hashlib
 import json
 import os
+import pickle
 import struct
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 
 import onlinekf as okf
 
+from .. import zoo
 from ..support import HERE, close
 from ..zoo import ROWS, ZOO, drive
 
@@ -27,7 +29,7 @@ def test_a_loaded_model_goes_on_bit_for_bit(name, learnt, tmp_path):
     assert os.listdir(tmp_path) == ["m"]
 
 
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", zoo.RELEASED)
 def test_version_one_files_still_open(name):
     """These files are never written again: each holds ZOO[name] after ROWS[:40], as released."""
     close(
@@ -35,6 +37,25 @@ def test_version_one_files_still_open(name):
         json.loads((RELEASED / "next.json").read_text())[name],
         1e-7,
     )
+
+
+@pytest.mark.parametrize("name", zoo.RELEASED)
+def test_released_pickles_still_open(name):
+    """Like the files above, these were written by the release, and are never written again."""
+    model = pickle.loads((HERE / "data" / "pickles-1" / f"{name}.pickle").read_bytes())
+    close(drive(model, ROWS[40:]), drive(okf.load(RELEASED / f"{name}.okf"), ROWS[40:]), 1e-12)
+
+
+def test_released_pickles_of_results_and_pipelines_still_open():
+    things = pickle.loads((HERE / "data" / "pickles-1" / "others.pickle").read_bytes())
+    close(things["pipeline"].predict_one({"a": 1.0, "b": 0.5}), things["pipeline_next"])
+    assert things["transfer"] == okf.Transfer(1, 0, 1) and things["functions"][0] is okf.load
+    assert things["fit"].ljung_box() == things["ljung_box"] and things["row"].values == {"a": 2.0}
+    low, high = things["distribution"].interval(0.9)
+    close(high - low, 2 * 1.6448536269514722 * np.sqrt(things["distribution"].cov.diagonal(axis1=1, axis2=2)))
+    assert things["smoothed"].state.shape == (80, 2) and len(things["replay"].filled["a"]) == 80
+    close(things["news"].move, things["news"].releases["a"].impact)
+    assert okf.KalmanFilter(things["statespace"]).predict_one() == 0
 
 
 def test_names_of_every_kind_and_several_targets(tmp_path):
@@ -88,7 +109,7 @@ def _replace(node, path, value):
 
 @settings(max_examples=int(os.environ.get("FUZZ", 100)), derandomize="FUZZ" not in os.environ, deadline=None)
 @given(
-    st.sampled_from(list(ZOO)),
+    st.sampled_from(list(zoo.RELEASED)),
     st.lists(st.integers(0, 40), min_size=4, max_size=24),
     st.sampled_from(
         [None, -1, 0, 3, 10**12, 0.5, "x", [], {"array": 0}, {"tuple": []}, {"float": "nan"}, {"dict": []}]

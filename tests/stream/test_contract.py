@@ -1,21 +1,19 @@
 """The rules that every estimator keeps."""
 
 import copy
-import inspect
 import pickle
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from river import base, checks, compose, datasets, evaluate, metrics, preprocessing
+from river import checks, compose, datasets, evaluate, metrics, preprocessing
 
 import onlinekf as okf
 
 from ..support import blank, close, panel, random_model
-from ..zoo import ROWS, ZOO, drive
+from ..zoo import ESTIMATORS, ROWS, ZOO, drive
 
-CLASSES = [c for name in okf.__all__ if inspect.isclass(c := getattr(okf, name)) and issubclass(c, base.Estimator)]
 FORECASTERS = {
     "varma": lambda: okf.VARMA(2, 1),
     "cipra": lambda: okf.VARMA(method="cipra"),
@@ -31,12 +29,8 @@ def sample(name, rows=60):
     return blank(panel(rows, 2), 0.15)[:, : 1 if name == "arima" else 2]
 
 
-def test_every_estimator_is_in_the_zoo():
-    assert {type(make()) for make in ZOO.values()} == set(CLASSES)
-
-
 @pytest.mark.compiled
-@pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.parametrize("kind", ESTIMATORS)
 def test_rivers_checks(kind, monkeypatch):
     def local_anomalies():  # river would download CreditCard; the checks need any labelled rows
         Y = panel(400, 3)

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import onlinekf as okf
-from onlinekf.statespace import stacks
+from onlinekf.models.kalman import panel as stacks
 
 from ..support import blank, close, random_model
 
@@ -54,7 +54,7 @@ def test_vector_lanes_equal_the_general_step(model, monkeypatch):
     Y = blank(np.random.default_rng(1).normal(size=(40, 67, len(model.observation))), 0.3)
     Y[:, 5] = Y[:19, 6] = np.nan
     fast, general = okf.Bank(okf.KalmanFilter(model), threads=2), okf.Bank(okf.KalmanFilter(model))
-    assert stacks.suits_lanes(fast._model._family, fast._model._state, 20, 67)
+    assert stacks.suits_lanes(fast._core.state, 20, 67)
     for part in Y[:20], Y[20:]:
         ours, exact = fast.replay_panel(part), general.replay(np.tile(range(67), 20), part.reshape(20 * 67, -1))
         for field in "predicted", "predicted_std", "filled", "loglik":
@@ -108,7 +108,7 @@ def test_a_bad_row_names_its_key_and_harms_no_other(bad):
         (lambda bank: bank.replay("id", pd.DataFrame({"a": [1]})), "'id'"),
         (lambda bank: bank.replay_panel(np.zeros(5)), "shape"),
         (lambda bank: bank.replay_panel(np.zeros((5, 2)), keys=[1, 1]), "different"),
-        (lambda bank: okf.Bank(okf.DynamicFactor()), "prototype"),
+        (lambda bank: okf.Bank(okf.Nowcaster(okf.VARMA())), "prototype"),
     ],
 )
 def test_errors(call, message):

@@ -1,6 +1,7 @@
 """Releases of data: a folder of vintages, or a long file of (release, period, series, value)."""
 
 import collections
+import contextlib
 import dataclasses
 import datetime as dt
 import math
@@ -14,9 +15,10 @@ import numpy as np
 from ...errors import TableError
 from ...stream.calendar import Frequency
 from . import cells
-from .reader import Reader
+from .grid import MAX_JUMP
 from .sheet import BadRow, Options, Sheet
-from .times import MAX_JUMP, as_datetime, bad_time, date_order, doubt, instant
+from .table import Table
+from .times import as_datetime, bad_time, date_order, doubt, instant
 
 Tell = Callable[[str, str], None]
 Release = tuple[Any, dict[tuple[int, str], float]]  # its time, and new levels by (period, series); NaN withdraws
@@ -64,12 +66,12 @@ def _vintages(files: Sequence[Path], grid: Frequency, options: Options, tell: Te
 
     known: dict[tuple[int, str], float] = {}
     for file in sorted(files, key=lambda file: (released(file) or dt.date.min, file.name)):
-        with Reader(file, options, tell) as reader:
+        with contextlib.closing(Table(file, options, tell)) as table:
             levels = {
                 (period, name): value
-                for line, row in filter(None, reader._stream)
-                for period in [_period(row.time, grid, reader._sheet.place(line))]
-                for name, value in zip(reader.names, row.values, strict=True)
+                for line, row in filter(None, table.rows)
+                for period in [_period(row.time, grid, table.sheet.place(line))]
+                for name, value in zip(table.names, row.values, strict=True)
             }
         yield (
             released(file) or file.stem,

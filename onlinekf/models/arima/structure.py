@@ -36,6 +36,12 @@ class Transfer:
             object.__setattr__(self, name, checks.integer(name, getattr(self, name), 0, _MAX_LAG))
         checks.choice("start", self.start, ("zero", "estimate"))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Transfer.__init__(self, **state)
+
 
 def orders(name: str, value: Any, parts: str) -> tuple[int, ...]:
     labels = parts.split()

@@ -1,1 +1,5 @@
 """The dynamic factor model."""
+
+from .estimator import DynamicFactor
+
+__all__ = ["DynamicFactor"]

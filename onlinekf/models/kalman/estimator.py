@@ -9,20 +9,22 @@ import numpy as np
 
 from ... import checks
 from ...errors import InputError
+from ...linalg import factors
 from ...linalg.dense import padded
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace import filtering as kalman
 from ...statespace import passes
-from ...statespace.description import StateSpace
+from ...statespace.description import StateSpace, parts
 from ...statespace.dynamics import over
-from ...statespace.likelihood import fit_noise
 from ...statespace.system import Linear, product
 from ...stream.estimator import Setting
 from ...stream.forecaster import Forecaster, Gated, Outlook
 from ...stream.ports import Port
 from ...stream.results import Replay, Smoothed
-from ...stream.tables import Names, Table, read_row
+from ...stream.tables import Names, Table, as_row
+from . import panel
+from .fit import fit_noise
 from .hessenberg import hessenberg_basis
 
 _MOVE = {"dt", "transition", "state_cov", "noise_input", "control"}
@@ -84,7 +86,7 @@ class KalmanFilter(Gated):
         yield {"model": StateSpace.local_trend()}
 
     def _set_model(self, model: StateSpace, basis: Array | None = None) -> None:
-        self.model, system = model, model._linear
+        self.model, system = model, parts(model).system
         self._banded = self.form == "hessenberg" or self.form == "auto" and _hessenberg_pays(system)
         if basis is None:
             basis = (
@@ -115,6 +117,11 @@ class KalmanFilter(Gated):
     def _load(self, state: dict[str, Any]) -> None:
         self._set_model(self.model, checks.matrix("basis", state["basis"], *self.model.transition.shape))
         super()._load(state)
+
+    def _run_panel(self, blocks: Array, slots: Array, rows: Array, out: passes.Pass, threads: int) -> bool:
+        if suits := panel.suits_lanes(self._state, *rows.shape[:2]):
+            panel.run_lanes(self._state, blocks, slots, rows, out, threads)
+        return suits
 
     def _next(self) -> tuple[Array, Array, Array]:
         """The predicted state's mean, factor and diffuse rows, in the filter's coordinates."""
@@ -212,10 +219,10 @@ class KalmanFilter(Gated):
             raise TypeError(f"{min(unknown)!r} cannot be overridden here")
         dt = 1.0 if dt is None else checks.number("dt", dt, 0, 1e12)
         if overrides or self._last_move is None or self._last_move[0] != dt:
-            model, system, n = self.model, self.model._linear, len(self._basis)
+            model, system, n = self.model, parts(self.model).system, len(self._basis)
             if overrides:
                 B = checks.matrix("noise_input", overrides.get("noise_input", model.noise_input), n)
-                Q = checks.covariance("state_cov", overrides.get("state_cov", model.state_cov), None, B.shape[1])[1]
+                Q = factors.covariance("state_cov", overrides.get("state_cov", model.state_cov), None, B.shape[1])[1]
                 A = checks.matrix("transition", overrides.get("transition", model.transition), n, n)
                 D = checks.matrix("control", overrides.get("control", system.control), n, self._x.size)
                 system = dataclasses.replace(system, transition=A, state_noise=Q @ B.T, control=D)
@@ -247,11 +254,11 @@ class KalmanFilter(Gated):
             self._enter(y, x)
             values = state["y"].copy()
         else:
-            row, offset = read_row(y, "channel", ()), np.zeros(len(C))
+            row, offset = as_row(y, "channel", ()), np.zeros(len(C))
             if row.values.shape[1] != len(C) or row.names is not None:
                 raise InputError(f"wrong shape: an observation of {len(C)} rows needs an array of {len(C)} values")
             values = row.values[0]
-        noise = checks.covariance("obs_cov", R if obs_cov is None else obs_cov, None, len(C))[1]
+        noise = factors.covariance("obs_cov", R if obs_cov is None else obs_cov, None, len(C))[1]
         given = values.copy()
         if correlated and seen is not None and observation is None and obs_cov is None:
             old = ~np.isnan(seen) & np.isnan(values)  # take out the noise that these have revealed
@@ -297,7 +304,7 @@ class KalmanFilter(Gated):
         """Estimate every row's state from the whole table, from the model's start. The filter is unchanged."""
         with self._trial():
             table, rows, inputs = self._sample(Y, X)
-            result = passes.smooth(self.model._linear, rows, inputs)
+            result = passes.smooth(parts(self.model).system, rows, inputs)
             std = np.sqrt(np.diagonal(result.channel_covs, axis1=1, axis2=2))
             return Smoothed(
                 result.states, result.state_covs, self._y.dress(table, result.channels), self._y.dress(table, std)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ... import checks
 from ...errors import SingularInnovationError
+from ...linalg import factors
 from ...linalg.dense import padded
 from ...runtime.pointers import Array
 from ...statespace.filtering import combined_step
@@ -41,7 +42,7 @@ def observer_hessenberg(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, A
     """
     A, B, C, S = _system(A, B, C, S)
     U = hessenberg_basis(A, C)
-    return np.tril(U @ A @ U.T, len(C)), U @ B, np.tril(C @ U.T), checks.triangle((U @ S).T).T, U
+    return np.tril(U @ A @ U.T, len(C)), U @ B, np.tril(C @ U.T), factors.triangle((U @ S).T).T, U
 
 
 def sqrt_step(
@@ -71,9 +72,9 @@ def sqrt_step(
         raise ValueError("A and C are not in lower observer Hessenberg form: call observer_hessenberg first")
     if hessenberg:
         compound = np.triu(compound)
-    top[:m, :m] = checks.triangle(checks.matrix("R_sqrt", R_sqrt, m).T)
+    top[:m, :m] = factors.triangle(checks.matrix("R_sqrt", R_sqrt, m).T)
     work[:noises, m : m + n] = noise.T
-    combined_step(top, work, checks.triangle(S.T), compound, noises, bool(hessenberg))
+    combined_step(top, work, factors.triangle(S.T), compound, noises, bool(hessenberg))
     H = top[:m, :m]
     reciprocal, limit = 1.0 / np.linalg.cond(H.T, 1), max(tol, m * m * np.finfo(float).eps)
     if not reciprocal >= limit:

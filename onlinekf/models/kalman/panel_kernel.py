@@ -191,6 +191,10 @@ def repack(buffer: Array, blocks: Array, slots: Array, state: Array, counts: Arr
             copy(view(blocks)[slots[k]], block, blocks.shape[1])
 
 
+for _states in 1, 2:  # the commonest sizes are declared now, so that `warm_up` compiles them
+    filter_lanes(_states, 1)
+
+
 def constants(variances: Array) -> list[Array]:
     """The last two rows of `model`: 1 / R, and each channel's constant in the deviance."""
     return [1.0 / variances, LOG_2PI + np.log(variances)]

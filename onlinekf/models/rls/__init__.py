@@ -1,1 +1,5 @@
 """Recursive least squares."""
+
+from .estimator import RLS
+
+__all__ = ["RLS"]

@@ -7,25 +7,17 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 from river import base, proba
-from scipy.linalg import solve_triangular
 
 from ... import checks
 from ...errors import InputError
+from ...linalg.factors import coefficient_variances
 from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from ...statespace import passes
 from ...stream.estimator import Compiled, Setting
 from ...stream.results import Replay
-from ...stream.tables import Names, Table, in_order, like, read_row, read_table, series_like, to_float
+from ...stream.tables import Names, Table, as_row, as_table, in_order, like, series_like, to_float
 from . import kernel as rls
-
-
-def coefficient_variances(information: Array, triangle: Array) -> Array:
-    """The diagonal of the inverse of U'DU; infinite for a column that was never seen."""
-    size = len(information)
-    rows = solve_triangular(triangle[:size, :size], np.eye(size), unit_diagonal=True) ** 2
-    seen = information > 0
-    return np.where(seen, rows[:, seen] @ (1.0 / information[seen]), np.inf)
 
 
 class RLS(Compiled, base.MiniBatchRegressor):
@@ -106,7 +98,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         except (TypeError, ValueError, OverflowError):
             pass
         weight = checks.number("the sample weight w", w, 0, 1e100)
-        targets, features = read_row(y, "target", ("y",)), self._read_inputs(x)
+        targets, features = as_row(y, "target", ("y",)), self._read_inputs(x)
         for model, column in self._assign(targets, features):
             model._x.target[:] = model._x.arrange(features)[0]
             model._target[0], model._weight[0] = column[0], weight
@@ -160,7 +152,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
     def predict_many(self, X: Any) -> Any:
         """Predictions for a table of features: a series for a frame, else an array; a column per target."""
         frame = nw.from_native(X, eager_only=True, pass_through=True)
-        features = read_table(X, "feature", self._x.names)
+        features = as_table(X, "feature", self._x.names)
         columns = {
             name: np.nan_to_num(model._known_inputs(features)) @ model._state["weights"][1:] + model.intercept
             for name, model in (self._targets or {"y": self}).items()
@@ -169,22 +161,25 @@ class RLS(Compiled, base.MiniBatchRegressor):
             return like(frame, columns) if self._targets else series_like(frame, "y", columns["y"])
         return np.column_stack([*columns.values()]) if self._targets else columns["y"]
 
-    def _weighted(self, features: Table, w: Any) -> Array:
+    def _step_inputs(self, inputs: Array, w: Any = 1.0) -> Array:
         """The kernel's X: the sample weights, then the features in slot order."""
-        inputs = np.empty((len(features.values), 1 + self._x.size))
-        inputs[:, 0], inputs[:, 1:] = w, self._x.arrange(features)
-        return inputs
+        weighted = np.empty((len(inputs), 1 + self._x.size))
+        weighted[:, 0], weighted[:, 1:] = w, inputs
+        return weighted
+
+    def _check_stack(self, xs: bool = True) -> None:
+        if self._targets:
+            raise TypeError("prototype must be an RLS with one target")
+        super()._check_stack(xs)
 
     def _run(self, X: Any, y: Any, w: Any, record: bool) -> tuple[Table, list[passes.Pass]]:
         targets, features = self._read_tables(y, X)
-        weights = (
-            to_float(w, "sample weight", "w") if np.ndim(w) == 0 else read_table(w, "sample weight", ("w",)).values
-        )
+        weights = to_float(w, "sample weight", "w") if np.ndim(w) == 0 else as_table(w, "sample weight", ("w",)).values
         if np.ndim(weights) and np.shape(weights) != (len(targets.values), 1) or not np.all(weights >= 0):
             raise InputError("the sample weights w must be one number, or one for each row, and not negative")
         results = {}
         for model, column in self._assign(targets, features):
-            inputs = model._weighted(features, np.ravel(weights))
+            inputs = model._step_inputs(model._x.arrange(features), np.ravel(weights))
             results[id(model)] = passes.run(self._family, model._state, column[:, None].copy(), inputs, record)
         models = [self._targets[name] for name in targets.names or self._targets] if self._targets else [self]
         return targets, [results[id(model)] for model in models]

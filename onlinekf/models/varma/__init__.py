@@ -1,1 +1,5 @@
 """Vector autoregression with moving-average terms."""
+
+from .estimator import VARMA
+
+__all__ = ["VARMA"]

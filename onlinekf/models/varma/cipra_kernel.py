@@ -13,7 +13,7 @@ from ...linalg.householder import LOG_2PI, absorb
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, Vec, length, mat, tail, vec
 from ...statespace.family import FORGETTING, FROZEN, NOW, PREDICTED, ROWS, STD, Family, X, Y, apply_gate
-from .em_kernel import COEF, LAGGED, LAST, P_LAGS, WINDOW, ZEROS, regressors, shift
+from .lags import COEF, LAGGED, LAST, P_LAGS, WINDOW, ZEROS, regressors, shift
 
 PLAIN, REFINED, COMPONENTWISE = range(3)
 

@@ -16,17 +16,8 @@ from ...linalg.householder import compress, condition
 from ...linalg.stability import radius, shrink
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, Vec, corner, length, mat, tail, vec
-from ...statespace.family import FORGETTING, FROZEN, GATED, NOW, PREDICTED, STD, Family, X, Y, apply_gate
-
-LAGGED = GATED.extend()  # what the paper's methods share with this one
-INTERCEPT = LAGGED.scalar("intercept")
-WINDOW = LAGGED.state("window", "window")
-COEF = LAGGED.state("coef", "regressor", "channel")
-LAST = LAGGED.state("last", "series")  # series: the channels, then the inputs
-ORIGIN = LAGGED.state("origin", "series")
-P_LAGS = LAGGED.scratch("p", "p")  # only its length is used
-Z = LAGGED.scratch("z", "column")
-ZEROS = LAGGED.scratch("zeros", "unknown")
+from ...statespace.family import FORGETTING, FROZEN, NOW, PREDICTED, STD, Family, X, Y, apply_gate
+from .lags import COEF, INTERCEPT, LAGGED, LAST, ORIGIN, P_LAGS, WINDOW, ZEROS, Z, regressors, shift
 
 LAYOUT = LAGGED.extend()
 HELD = LAYOUT.scalar("held")  # gather statistics, but keep COEF and NOISE: the last pass of a batch fit
@@ -58,38 +49,18 @@ POWER = LAYOUT.scratch("power", "window", "window")
 SPARE = LAYOUT.scratch("spare", "window", "window")
 
 _PRIOR_ROWS = 2.0  # the random-walk prior is worth this many typical rows
-_LEAST_PRIOR = 1e-6
-_MA_RADIUS = 0.995
+_LEAST_PRIOR = 1e-6  # the share of that prior which never fades: it keeps forgetting from winding up
+_PATIENCE, _PATIENCE_EACH = 10.0, 2.0  # a series' prior fades after so many changes, and so many for each regressor
+_MA_RADIUS = 0.995  # beyond it, the residuals would never forget their start
+# Statistics gathered at poor parameters go stale. Each row takes this much weight from the past:
+_STALE_GUESSES = 2.5  # for the share of it that was guessed,
+_STALE_ABSENCE = 4.0  # for the share from before a channel appeared,
+_STALE_RESIDUALS = 0.5  # and for having MA residuals among the regressors
 _FLUSH = 0.8  # the most of each new row's weight that is taken from the past, as the past was guesswork
 _HISTORY = 10.0  # rows for each regressor that the past is worth when a channel appears
-_LONG_GAP = 8.0
+_LONG_GAP = 8.0  # rows
 _REACH = 3.0  # in a long gap an estimate strays at most this many ranges, or random-walk deviations
 _CERTAIN = 1e-24  # a variance below this share of the channel's scale is dropped
-
-
-@inline
-def regressors(b: Vec) -> Vec:
-    """Z = (1, inputs, window). A missing input keeps its last value."""
-    n, k, z, x = length(b, Y), length(b, X), vec(b, Z), vec(b, X)
-    clear(z, padded(length(b, Z)))
-    z[0] = b[INTERCEPT]
-    for j in range(k):
-        z[1 + j] = (vec(b, LAST)[n + j] if math.isnan(x[j]) else x[j]) - vec(b, ORIGIN)[n + j]
-    for j in range(length(b, WINDOW)):
-        z[1 + k + j] = vec(b, WINDOW)[j]
-    return z
-
-
-@inline
-def shift(out: Vec, window: Vec, y: Vec, residual: Vec, n: int, p: int, size: int) -> None:
-    """The window one row later. `out` may be `window`."""
-    for j in range(size - 1, n - 1, -1):
-        out[j] = window[j - n]
-    for j in range(n):
-        if p > 0:
-            out[j] = y[j]
-        if size > n * p:
-            out[n * p + j] = residual[j]
 
 
 @kernel
@@ -195,10 +166,9 @@ def _gather(b: Vec, w: Mat, rows: int) -> None:
             least = min(least, live[j])
     factor = b[FORGETTING]
     if b[COUNT] > 0.0 and b[HELD] == 0.0:
-        # Guesses made with old parameters, MA residuals and rows from before a channel appeared go stale.
-        stale = 2.5 * b[GUESSED] / b[COUNT] + 4.0 * (1.0 - least / b[COUNT])
+        stale = _STALE_GUESSES * b[GUESSED] / b[COUNT] + _STALE_ABSENCE * (1.0 - least / b[COUNT])
         if size > n * length(b, P_LAGS):
-            stale += 0.5
+            stale += _STALE_RESIDUALS
         factor *= 1.0 - min(_FLUSH, stale) / (b[COUNT] + 1.0)
         if least == 0.0:
             factor *= min(1.0, _HISTORY * (1.0 + channels * size / n) / b[COUNT])
@@ -221,7 +191,7 @@ def _gather(b: Vec, w: Mat, rows: int) -> None:
             if live[j] == 0.0:
                 z[d + j] = 0.0
         include(information, triangle, z, 1.0, columns, width, zeros)
-    patience = 10.0 + 2.0 * (k + channels * size / n)  # changes of a series before its prior starts to fade
+    patience = _PATIENCE + _PATIENCE_EACH * (k + channels * size / n)
     for c in range(1, columns):
         j = n + c - 1 if c <= k else (c - 1 - k) % n
         target = scale[j] if c >= d else max(_PRIOR_ROWS * scale[j], vec(b, JUMP)[j])

@@ -1,7 +1,6 @@
 """`VARMA`: a vector autoregression with moving-average terms, learnt row by row through gaps."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, Self
@@ -11,8 +10,7 @@ from scipy.linalg import solve_triangular
 
 from ... import checks
 from ...errors import InputError
-from ...linalg.dense import padded
-from ...runtime.packed import Packed, check_size
+from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace import passes
 from ...statespace.description import StateSpace
@@ -21,24 +19,12 @@ from ...statespace.system import Linear
 from ...stream.estimator import Setting
 from ...stream.forecaster import Gated, Outlook
 from ...stream.tables import Names
-from ..rls.estimator import coefficient_variances
-from . import cipra_kernel as cipra
-from . import em_kernel as varma
+from . import cipra
+from .em import OnlineEM
 from .fit import Varma, fit_varma
+from .method import Method, held
 
-METHODS = {
-    "filter": None,
-    "cipra": cipra.PLAIN,
-    "cipra-refined": cipra.REFINED,
-    "cipra-componentwise": cipra.COMPONENTWISE,
-}
-
-
-def held(inputs: Array, last: Array) -> Array:
-    """Inputs with each gap filled by the value before it."""
-    values = np.vstack([last, inputs])
-    source = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return np.take_along_axis(values, np.maximum.accumulate(source, axis=0), axis=0)[1:]
+METHODS = "filter", *cipra.VARIANTS
 
 
 class VARMA(Gated):
@@ -97,78 +83,15 @@ class VARMA(Gated):
         self.fit_intercept = checks.flag("fit_intercept", fit_intercept)
         self.method = checks.choice("method", method, METHODS)
         self.start_coef, self.start_cov, self.start_noise_cov = start_coef, start_cov, start_noise_cov
-        self._paper = method != "filter"
-        self._family = cipra.FAMILY if self._paper else varma.FAMILY
-        self._check_size(1, 0)
-        if any(value is not None for value in (start_coef, start_cov, start_noise_cov)):
-            if not self._paper:
-                raise ValueError("start_coef, start_cov and start_noise_cov are for the paper's methods only")
-            n = max(np.shape(start_coef)[-1:] + np.shape(start_noise_cov)[-1:], default=1)
-            if np.ndim(start_cov):
-                n = math.isqrt(len(start_cov) // max(1, p + q))
-            self._allocate(tuple(range(n)), ())
+        start = start_coef, start_cov, start_noise_cov
+        self._method: Method = (OnlineEM if method == "filter" else cipra.Cipra)(self.p, self.q, method, *start)
+        self._family = self._method.family
         self._start((), (), ("grow", "grow"))
 
-    def _check_size(self, n: int, k: int) -> None:
-        columns = 1.0 + k + n * (self.p + self.q + 1)
-        check_size(2 * (n * columns) ** 2 if self._paper else 6 * columns**2)
-
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
-        n, k = len(channels), len(inputs)
-        self._check_size(n, k)
-        window = [(lag, j) for lag in range(self.p + self.q) for j in range(n)]
-        regressors = ["1", *range(k), *window]
-        columns = [*regressors, *(("y", j) for j in range(n))]
-        axes: dict[str, Any] = {"channel": n, "input": k, "p": self.p, "window": window, "regressor": regressors}
-        axes |= {"column": columns, "series": [*columns[len(regressors) :], *range(k)], "unknown": len(columns)}
-        if self._paper:
-            each = columns if self.method == "cipra-componentwise" else regressors
-            state = Packed(cipra.LAYOUT, axes | {"unknown": [*itertools.product(range(n), each), "y"]})
-            if n:
-                self._start_paper(state, n, k, len(each))
-            state["method"], state["weight"] = METHODS[self.method], 1.0
-        else:
-            state = Packed(varma.LAYOUT, axes | {"joint": padded(n) + padded(len(window)), "source": n + len(window)})
+        state = self._method.allocate(len(channels), len(inputs), getattr(self, "_state", None))
         state["intercept"], state["dropped"] = self.fit_intercept, np.nan
         return state
-
-    def _start_paper(self, state: Packed, n: int, k: int, each: int) -> None:
-        lags, d = self.p + self.q, state.sizes["regressor"]
-        weight = self._state["weight"] if hasattr(self, "_state") else 1.0
-        sigma = 1.0 if self.start_noise_cov is None else self.start_noise_cov
-        noise = checks.covariance("start_noise_cov", sigma, None, n)[1]
-        if not np.diag(noise).all():
-            raise ValueError("start_noise_cov must be positive definite")
-        unit = noise / np.diag(noise)[:, None]
-        state["noise"], state["sum_weights"], state["sum_triangle"] = (
-            noise,
-            weight * np.diag(noise) ** 2,
-            np.triu(unit, 1),
-        )
-        if self.start_coef is not None:
-            given = checks.finite("start_coef", self.start_coef)
-            if given.size != lags * n * n:
-                raise InputError(f"start_coef must have shape {(lags, n, n)}, not {given.shape}")
-            state["coef"][1 + k :] = given.reshape(lags, n, n).transpose(0, 2, 1).reshape(-1, n)
-        unknowns = state["coef"].T
-        if each > d:
-            lead = solve_triangular(unit.T, np.eye(n), lower=True)
-            unknowns = np.hstack([lead @ unknowns, np.tril(lead, -1)])
-        cov = 1.0 if self.start_cov is None else self.start_cov
-        if np.ndim(cov) == 0:
-            state["information"][:-1] = state["prior"][:-1] = 1 / checks.number("start_cov", cov, ends="()")
-        else:
-            places = np.arange(n * each).reshape(n, each)[:, 1 + k : d].reshape(n, lags, n).transpose(1, 0, 2).ravel()
-            rows = np.eye(n * each)
-            root = checks.covariance("start_cov", cov, None, len(places))[1]
-            if not np.diag(root).all():
-                raise ValueError("start_cov must be positive definite")
-            rows[np.ix_(places, places)] = solve_triangular(root.T, np.eye(len(root)), lower=True)
-            rows = checks.triangle(rows)
-            state["information"][:-1] = state["prior"][:-1] = np.diag(rows) ** 2
-            state["triangle"][:-1, :-1] = np.triu(rows / np.diag(rows)[:, None], 1)
-        state["unknowns"][:-1] = b = unknowns.ravel()
-        state["triangle"][:-1, -1] = b + state["triangle"][:-1, :-1] @ b
 
     def _matrices(self, coef: Array) -> Array:
         n = self._y.size
@@ -205,23 +128,7 @@ class VARMA(Gated):
     @property
     def stderr(self) -> Array:
         """The standard errors of `ar` and then `ma`, (p + q, n, n). They count filled-in values as data."""
-        state, n, d = self._state, self._y.size, self._state.sizes["regressor"]
-        if not self._paper:
-            variances = coefficient_variances(state["information"][:d], state["triangle"])[:, None]
-            noise = np.diag(self.noise_cov) * state["square"] / (state["count"] or 1.0)
-            return self._matrices(
-                np.sqrt(np.where(np.isinf(variances), np.inf, np.nan_to_num(variances, posinf=0) * noise))
-            )
-        each = (state.sizes["unknown"] - 1) // max(n, 1)
-        rows = solve_triangular(
-            state["triangle"][:-1, :-1], np.diag(state["information"][:-1] ** -0.5), unit_diagonal=True
-        )
-        rows = rows.reshape(n, each, n * each)
-        if each > d:  # the reduced form, by the delta method
-            lead = np.eye(n) + state["unknowns"][:-1].reshape(n, each)[:, d:]
-            rows = rows[:, :d] - np.einsum("rk,iks,ik->irs", state["coef"], rows[:, d:], np.tri(n, k=-1))
-            rows = np.linalg.solve(lead, rows.reshape(n, -1)).reshape(n, d, -1)
-        return self._matrices(np.linalg.norm(rows, axis=2).T.reshape(d, n))
+        return self._matrices(self._method.stderr(self._state))
 
     def state_space(self) -> StateSpace:
         """The learnt model in the paper's form, starting stationary if it is stable and else diffuse.
@@ -241,11 +148,8 @@ class VARMA(Gated):
     def _outlook(self, inputs: Array) -> Outlook:
         """The state is (y_t, e_t, the window before t)."""
         state, n, k, size = self._state, self._y.size, self._x.size, len(self._state["window"])
-        coef, origin, push = state["coef"].copy(), state["origin"], state["coef"][0].copy()
-        sources = np.zeros((0, size))
-        if not self._paper:
-            sources, push = state["factor"][: int(state["sources"])], push + state["anchor"]
-            coef[1 + k :][: n * self.p] *= (state["damping"] or 1.0) ** np.repeat(np.arange(1, self.p + 1), n)[:, None]
+        coef, sources, push, unknown = self._method.standing(state)
+        origin = state["origin"]
         pushes = push + (held(inputs, state["last"][n:]) - origin[n:]) @ coef[1 : 1 + k]
         shift = np.eye(size, 2 * n + size, k=n)  # the next window from the state
         for first, lags, source in (0, self.p, 0), (n * self.p, self.q, n):
@@ -253,7 +157,6 @@ class VARMA(Gated):
                 shift[first : first + n] = np.eye(n, 2 * n + size, k=source)
         spread = np.hstack([coef[1 + k :], np.zeros((size, n)), np.eye(size)])  # the state from its window
         noise, pick = np.hstack([state["noise"], state["noise"], np.zeros((n, size))]), np.eye(n, 2 * n + size)
-        unknown = np.zeros(n, bool) if self._paper else state["live"] == 0
         system = Linear(
             spread.T @ shift, pick, noise, np.zeros((0, n)), pick.T, np.zeros(2 * n + size), origin[:n].copy(),
             state["window"] @ spread + pushes[0] @ pick, np.vstack([sources @ spread, noise]), pick[:0],
@@ -272,7 +175,7 @@ class VARMA(Gated):
             later = self._outlook(inputs)
         system = dataclasses.replace(start, transition=later.system.transition, diffuse=start.diffuse[:0])
         unknown = start.diffuse[:, :n].argmax(axis=1)
-        learning = not (self._paper or self.frozen) and state["count"] > 0
+        learning = not self.frozen and self._method.uncertain(state)
         if learning:
             d, share = state.sizes["regressor"], state["square"] / state["count"]
             information, tails = state["information"][:d], 1 + 2 * share / state["dof"]
@@ -296,8 +199,7 @@ class VARMA(Gated):
 
         The model then stands at the end of the table, with the fit's log-likelihood in `loglik`.
         """
-        if self._paper:
-            raise ValueError("fit needs method='filter': the paper's methods take start_coef instead")
+        self._method.check_fit()
         checks.integer("max_iter", max_iter, 1)
         frozen = self.frozen
         with self._all_or_nothing():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import checks
+from ...linalg import factors
 from ...runtime.pointers import Array
 from ...statespace import passes
 from ...statespace.dynamics import spectral_radius, stationary_factor, varma_form
@@ -94,4 +94,4 @@ def fit_varma(start: Varma, intercept: bool, rows: Array, inputs: Array, max_ite
 
     zero = np.zeros(units.size + len(upper[0]))
     best = at(maximise(lambda x: at(x).logliks(rows, inputs), zero, max_iter, gradient))
-    return best._replace(noise=checks.triangle(best.noise))
+    return best._replace(noise=factors.triangle(best.noise))

@@ -1,0 +1,41 @@
+"""The default method: online EM through a square-root filter. `em_kernel` has its step."""
+
+from typing import Any
+
+import numpy as np
+
+from ...linalg.dense import padded
+from ...linalg.factors import coefficient_variances
+from ...runtime.packed import Packed, check_size
+from ...runtime.pointers import Array
+from . import em_kernel
+from .method import Method, Standing
+
+
+class OnlineEM(Method):
+    family = em_kernel.FAMILY
+
+    def __init__(self, p: int, q: int, name: str, *start: Any) -> None:
+        super().__init__(p, q)
+        if any(value is not None for value in start):
+            raise ValueError("start_coef, start_cov and start_noise_cov are for the paper's methods only")
+        check_size(6 * self.columns(1, 0) ** 2)
+
+    def allocate(self, n: int, k: int, before: Packed | None) -> Packed:
+        check_size(6 * self.columns(n, k) ** 2)
+        size = n * (self.p + self.q)
+        return Packed(em_kernel.LAYOUT, self.axes(n, k) | {"joint": padded(n) + padded(size), "source": n + size})
+
+    def standing(self, state: Packed) -> Standing:
+        coef, n = state["coef"].copy(), state.sizes["channel"]
+        damping = (state["damping"] or 1.0) ** np.repeat(np.arange(1, self.p + 1), n)
+        coef[1 + state.sizes["input"] :][: n * self.p] *= damping[:, None]
+        return Standing(coef, state["factor"][: int(state["sources"])], coef[0] + state["anchor"], state["live"] == 0)
+
+    def stderr(self, state: Packed) -> Array:
+        variances = coefficient_variances(state["information"][: state.sizes["regressor"]], state["triangle"])[:, None]
+        noise = np.diag(state["noise"].T @ state["noise"]) * state["square"] / (state["count"] or 1.0)
+        return np.sqrt(np.where(np.isinf(variances), np.inf, np.nan_to_num(variances, posinf=0) * noise))
+
+    def uncertain(self, state: Packed) -> bool:
+        return state["count"] > 0

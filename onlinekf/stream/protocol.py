@@ -1,0 +1,109 @@
+"""All that the wrappers, checkpoints, Spark and the command line may use of a model, beside its public verbs."""
+
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, runtime_checkable
+
+from ..runtime.packed import Packed
+from ..runtime.pointers import Array
+from ..statespace.family import Family
+from ..statespace.passes import Pass
+from .estimator import Compiled, Snapshot
+from .forecaster import Outlook
+from .ports import Port
+from .results import Distribution, Replay
+from .tables import Rejects, Table
+
+
+@runtime_checkable
+class Saveable(Protocol):
+    """Its whole state is a dict of named, plain values."""
+
+    def __getstate__(self) -> dict[str, Any]: ...
+    def __setstate__(self, state: dict[str, Any]) -> None: ...
+
+
+class Core(Protocol):
+    """A compiled estimator from the inside."""
+
+    @property
+    def model(self) -> Any:
+        """The estimator itself."""
+
+    @property
+    def family(self) -> Family:
+        """Its compiled step."""
+
+    @property
+    def state(self) -> Packed:
+        """The fields that `statespace.family` declares may be read, and `frozen` written."""
+
+    @property
+    def channels(self) -> Port: ...
+
+    @property
+    def inputs(self) -> Port: ...
+
+    def read_inputs(self, x: Any) -> Table: ...
+
+    def read_tables(self, Y: Any, X: Any, rejects: Rejects = None) -> tuple[Table, Table]: ...
+
+    def admit(self, rows: Table, inputs: Table) -> None:
+        """Make room for the tables' names. This may replace the state and the ports."""
+
+    def arranged(self, Y: Any, X: Any) -> tuple[Table, Array, Array]:
+        """Read and admit tables: the table as it came, and the rows and inputs for the step."""
+
+    def step_inputs(self, inputs: Array) -> Array:
+        """The inputs in slot order, with any that the step wants of its own."""
+
+    def report(self, table: Table, out: Pass) -> Replay: ...
+
+    def snapshot(self) -> Snapshot: ...
+
+    def rewind(self, snapshot: Snapshot) -> None:
+        """Go back to a snapshot, with today's settings."""
+
+    def trial(self) -> AbstractContextManager[None]:
+        """Whatever is learnt inside is undone."""
+
+    def dump(self) -> dict[str, Any]: ...
+
+    def load(self, state: dict[str, Any]) -> None: ...
+
+    def check_stack(self, xs: bool = True) -> None:
+        """Raise if copies of it cannot be stacked, or, with no `xs`, cannot forecast."""
+
+    def run_panel(self, blocks: Array, slots: Array, rows: Array, out: Pass, threads: int) -> bool:
+        """Learn a panel (rows, keys, channels) by a faster route than its step, if it has one."""
+
+    def means(self, horizon: int, xs: Any) -> Array:
+        """A forecast, as an array."""
+
+    def distribution(self, inputs: Array) -> Distribution: ...
+
+    def outlook(self, inputs: Array) -> Outlook:
+        """The coming rows as a linear system."""
+
+
+class _Core:
+    """The `Core` of an estimator, whose own members have an underscore to keep them out of the public interface."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.family = model, model._family
+
+    state = property(lambda self: self.model._state)
+    channels = property(lambda self: self.model._y)
+    inputs = property(lambda self: self.model._x)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(Core) or name.startswith("_"):
+            raise AttributeError(name)
+        vars(self)[name] = method = getattr(self.model, f"_{name}")
+        return method
+
+
+def core(model: Any) -> Core:
+    """The core of an estimator, or of the one that stands for it inside a wrapper."""
+    while not isinstance(model, Compiled):
+        model = model._inner()
+    return _Core(model)
