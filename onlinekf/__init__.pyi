@@ -22,6 +22,7 @@ from .statespace.description import StateSpace as StateSpace
 from .wrappers.adapters import Imputer as Imputer
 from .wrappers.adapters import OneStep as OneStep
 from .wrappers.adapters import Surprise as Surprise
+from .wrappers.backtest import backtest as backtest
 from .wrappers.bank import Bank as Bank
 from .wrappers.nowcaster import Nowcaster as Nowcaster
 

@@ -1,8 +1,9 @@
 """A `Bank` on Spark, for more feeds than one machine holds. It needs the `spark` extra."""
 
+import decimal
 import functools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,23 @@ from pyspark.sql.streaming.state import GroupStateTimeout
 from . import checks
 from .io import checkpoint, output
 from .stream.protocol import core
-from .wrappers.bank import Bank
+from .stream.results import cells
+from .stream.time.stamps import Dress, Times, offsets, read_times
+from .wrappers.bank import Bank, rejected_rows
+from .wrappers.bank_results import key_times
 
 __all__ = ["estimate"]
 
 _BITS = 20
-_STATUSES, _BAD = ("ok", "late", "bad"), 2
+_STATUSES, _LATE, _BAD, _FORECAST = ("ok", "late", "bad", "forecast"), 1, 2, 3
+_LABELS = [
+    "identity",
+    "key",
+    "tick",
+    "time",
+    "nulls",
+]  # `key` and `time` travel only if those two cannot stand for them
+_DAY = 86_400 * 10**6
 
 
 def _state_schema(buckets: int) -> types.StructType:
@@ -31,28 +43,71 @@ def _state_schema(buckets: int) -> types.StructType:
     return types.StructType([marker]).add("bank", types.BinaryType()).add("size", types.LongType())
 
 
+def _order(
+    known: list[Any], latest: np.ndarray, keys: np.ndarray, ticks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, pd.Series]:
+    """The rows by key and time, which of those are late, and each key's latest time after them."""
+    slots, found = pd.factorize(np.concatenate([np.array(known, keys.dtype), keys]))
+    least = -np.inf if ticks.dtype.kind == "f" else np.iinfo(np.int64).min
+    latest, slots = np.r_[latest, np.full(len(found) - len(known), least, ticks.dtype)], slots[len(known) :]
+    order = np.lexsort((ticks, slots))
+    slots, ticks = slots[order], ticks[order]
+    late = ticks <= latest[slots]
+    late[1:] |= (slots[1:] == slots[:-1]) & (ticks[1:] == ticks[:-1])
+    np.maximum.at(latest, slots, ticks)
+    return order, late, pd.Series(latest, found)
+
+
+def _times(job: dict[str, Any], ticks: np.ndarray) -> Times:
+    utc = ticks.astype(float)
+    return Times(utc, utc + offsets(job["zone"], utc), Dress("datetime" if job["dated"] else "number", job["zone"]))
+
+
+def _forecasts(job: dict[str, Any], bank: Bank, rows: pd.DataFrame, last: np.ndarray) -> pd.DataFrame:
+    """Rows for the coming periods of the keys whose latest rows are `last`."""
+    dist = bank.forecast_dist(job["horizon"], keys=rows["identity"].to_numpy()[last].tolist())
+    times, order = (
+        key_times(dist),
+        [dist.names.index(name) for name in job["channels"]] if job["by_name"] else slice(None),
+    )
+    known = [i for i, found in enumerate(times) if found]
+    table = np.full((len(dist.mean), len(times), len(job["channels"]), 5), np.nan)
+    table[..., 2:] = np.stack([dist.mean, *dist.interval(job["level"])], axis=3)[:, :, order]
+    table = np.where(np.isfinite(table), table, np.nan).swapaxes(0, 1)[known].reshape(-1, 5 * len(job["channels"]))
+    out = rows.iloc[np.repeat(last[known], len(dist.mean))][_LABELS].reset_index(drop=True)
+    out["tick"] = np.concatenate([[], *(found.utc for found in times if found)]).astype(rows["tick"].dtype)
+    return out.assign(status=np.int8(_FORECAST), **{f"r{j}": column for j, column in enumerate(table.T)})
+
+
 def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """One bucket's rows through its bank. `latest` holds each key's latest time, in the bank's order."""
     names, count = job["channels"], len(job["channels"])
     values = np.column_stack([rows[f"v{j}"].to_numpy(float) for j in range(count + len(job["inputs"]))])
-    ticks, keys, known = rows["tick"].to_numpy(float), rows["identity"].to_numpy(), bank.keys()
-    valid = np.flatnonzero(np.isfinite(ticks) & ~(np.abs(values) > 1e140).any(axis=1))
-    slots, found = pd.factorize(np.concatenate([np.array(known, keys.dtype), keys[valid]]))
-    latest, slots = np.r_[latest, np.full(len(found) - len(known), -np.inf)], slots[len(known) :]
-    order = np.lexsort((ticks[valid], slots))  # so new keys reach the bank in the order of their slots
-    valid, slots, ticks = valid[order], slots[order], ticks[valid[order]]
-    late = ticks <= latest[slots]
-    late[1:] |= (slots[1:] == slots[:-1]) & (ticks[1:] == ticks[:-1])
-    np.maximum.at(latest, slots, ticks)
-    good, table, status = valid[~late], np.full((len(rows), count, 5), np.nan), np.full(len(rows), _BAD, np.int8)
-    status[valid] = late
+    ticks, keys = rows["tick"].to_numpy(), rows["identity"].to_numpy()
+    valid = np.flatnonzero((rows["nulls"].to_numpy() == 0) & np.isfinite(ticks) & ~(np.abs(values) > 1e140).any(axis=1))
+    order, late, newest = _order(bank.keys(), latest.astype(ticks.dtype), keys[valid], ticks[valid])
+    good, status = valid[order][~late], np.full(len(rows), _BAD, np.int8)
+    status[valid[order]] = late
+    table, alarms = np.full((len(rows), count, 5), np.nan), np.full(len(rows), None, object)
     if len(good):
         Y, X = values[good, :count], values[good, count:] if job["inputs"] else None
-        result = bank.replay(keys[good], dict(zip(names, Y.T, strict=True)) if job["by_name"] else Y, X)
-        table[good] = output.results(Y, result, job["level"])
+        Y = dict(zip(names, Y.T, strict=True)) if job["by_name"] else Y
+        result = bank.replay(keys[good], Y, X, _times(job, ticks[good]) if job["timed"] else None)
+        table[good] = cells(result).results(job["level"])
+        status[good[rejected_rows(bank)]] = _LATE
+        for alarm in getattr(result, "alarms", ()):
+            text = f"{alarm.channel if job['by_name'] else names[bank.names.index(alarm.channel)]}: {alarm.kind}"
+            alarms[good[alarm.row]] = "; ".join(filter(None, [alarms[good[alarm.row]], text]))
     table[:, :, 0] = values[:, :count]
     columns = {f"r{j}": column for j, column in enumerate(table.reshape(len(rows), -1).T)}
-    return pd.DataFrame({"key": rows["key"].array, "time": rows["time"].array, "status": status} | columns), latest
+    out = pd.DataFrame({name: rows[name].array for name in _LABELS} | {"status": status} | columns)
+    if job["horizon"] and len(
+        last := np.array([row for key, row in dict(zip(keys[good].tolist(), good, strict=True)).items() if key in bank])
+    ):
+        out = pd.concat([out, _forecasts(job, bank, rows, last)], ignore_index=True)
+    if job["alarms"]:
+        out["alarms"] = pd.Series(alarms).reindex(out.index).astype("string")
+    return out, newest.to_numpy() if len(newest) == len(bank) and not job["timed"] else newest[bank.keys()].to_numpy()
 
 
 def _start(job: dict[str, Any]) -> tuple[Bank, np.ndarray]:
@@ -63,20 +118,33 @@ def _batch(job: dict[str, Any], rows: pd.DataFrame) -> pd.DataFrame:
     return _learn(job, *_start(job), rows)[0]
 
 
+def _saved_times(job: dict[str, Any], extra: dict[str, Any]) -> np.ndarray:
+    """Whole times are saved as two doubles each. Format 1 has one, with zoneless times moved to the session's zone."""
+    latest = extra["latest"]
+    if "remainder" in extra:
+        return latest.astype(np.int64) + extra["remainder"].astype(np.int64) if job["whole"] else latest
+    return latest + offsets(job["session"], latest) if job["dated"] and job["zone"] is None else latest
+
+
 def _stream(job: dict[str, Any], _: Any, chunks: Iterator[pd.DataFrame], state: Any) -> Iterator[pd.DataFrame]:
     warnings.filterwarnings("ignore", "The behavior of DataFrame concat", FutureWarning)  # pyspark's, at each bucket
     shape = {name: job[name] for name in ("buckets", "channels", "inputs")}
     if state.exists:
         _, squeezed, size = state.get
         bank, extra = checkpoint.decode(pyarrow.decompress(squeezed, size, "lz4", asbytes=True), "a bucket's state")
-        latest = extra["latest"]
+        latest, bank.on_error, bank.expire = _saved_times(job, extra), "skip", job["expire"]
         for name, value in shape.items():
             if extra[name] != value:
                 raise ValueError(f"{name} was {extra[name]!r} when the query began, and cannot change to {value!r}")
     else:
         bank, latest = _start(job)
     out, latest = _learn(job, bank, latest, pd.concat(chunks, ignore_index=True))
-    saved = b"".join(checkpoint.encode(bank, shape | {"latest": latest}))
+    remainder = latest % 2048 if job["whole"] else np.zeros(0)
+    times = {
+        "latest": (latest - remainder if job["whole"] else latest).astype(float),
+        "remainder": remainder.astype(float),
+    }
+    saved = b"".join(checkpoint.encode(bank, shape | times))
     state.update((None, pyarrow.compress(saved, "lz4", asbytes=True), len(saved)))  # half as much for Spark to move
     yield out
 
@@ -85,13 +153,38 @@ def _column(name: str) -> Any:
     return functions.col("`" + name.replace("`", "``") + "`")
 
 
-def _tick(frame: DataFrame, time: str) -> Any:
-    kind = frame.schema[time].dataType
-    if isinstance(kind, types.DateType | types.TimestampType | types.TimestampNTZType):
-        return functions.unix_micros(_column(time).cast("timestamp")).cast("double")
-    if not isinstance(kind, types.NumericType):
-        raise TypeError(f"the time column {time!r} must hold timestamps, dates or numbers, not {kind.simpleString()}")
-    return _column(time).cast("double")
+def _as_number(column: Any, kind: types.DataType) -> tuple[Any, Callable[[Any], Any]] | None:
+    """A column as numbers that pandas cannot change, with dates in microseconds; and the way back."""
+    epoch = functions.expr("timestamp_ntz'1970-01-01 00:00:00'")
+    if isinstance(kind, types.TimestampType):
+        return functions.unix_micros(column), functions.timestamp_micros
+    if isinstance(kind, types.TimestampNTZType):
+        return (
+            functions.timestamp_diff("MICROSECOND", epoch, column),
+            lambda ticks: (
+                epoch
+                + functions.make_dt_interval(
+                    (ticks / _DAY).cast("int"),
+                    secs=(ticks % _DAY).cast("decimal(18, 0)") * functions.lit(decimal.Decimal("1e-6")),
+                )
+            ),
+        )
+    if isinstance(kind, types.DateType):
+        return functions.unix_date(column).cast("long") * _DAY, lambda ticks: functions.date_from_unix_date(
+            (ticks / _DAY).cast("int")
+        )
+    return (column.cast("long"), lambda ticks: ticks.cast(kind)) if isinstance(kind, types.IntegralType) else None
+
+
+def _session_zone(frame: DataFrame) -> str | float | None:
+    name = str(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
+    return read_times(
+        [
+            pd.Timestamp(
+                0, tz=name.replace("GMT", "UTC").replace("Z", "UTC") if len(name) < 10 and "/" not in name else name
+            )
+        ]
+    ).dress.zone
 
 
 def estimate(
@@ -103,6 +196,8 @@ def estimate(
     *,
     buckets: int = 64,
     level: float = 0.9,
+    horizon: int = 0,
+    expire: Any = None,
 ) -> DataFrame:
     """Run a copy of `prototype` for each key of a streaming or batch DataFrame.
 
@@ -113,18 +208,23 @@ def estimate(
     Parameters
     ----------
     prototype
-        A `VARMA`, `KalmanFilter` or `ARIMA`. The inputs that it has names for are read from those columns.
+        A forecaster, or a `Monitor`, which adds a column of `alarms`. The inputs that it has names for are read
+        from those columns. With a `freq` it is given the times, on the session's clock.
     channels
         By default the prototype's, or else every other column of numbers.
     buckets
         Keys are hashed into this many banks. It cannot change when a query restarts from its checkpoint.
     level
         The coverage of the intervals.
+    horizon
+        After each micro-batch, every key in it gets this many more rows, of its coming times, marked "forecast".
+    expire
+        A key that has been idle for longer than this, by the newest time in its bucket, is forgotten.
     """
-    bank = Bank(prototype)
-    if not hasattr(prototype, "forecast_dist"):
-        raise TypeError("prototype must be a VARMA, KalmanFilter or ARIMA")
-    inputs, own = list[Any](core(prototype).inputs.names), list(prototype.names)
+    bank, inner = Bank(prototype, on_error="skip", expire=expire), core(prototype).model
+    if not hasattr(inner, "forecast_dist"):
+        raise TypeError("prototype must be a forecaster, such as Auto, VARMA, KalmanFilter or ARIMA, or a Monitor")
+    inputs, own = list[Any](core(prototype).inputs.names), list(inner.names)
     numeric = [field.name for field in frame.schema if isinstance(field.dataType, types.NumericType)]
     named = bool(own) and set(own) <= set(frame.columns)
     names = list(channels or (own if named else [name for name in numeric if name not in (key, time, *inputs)]))
@@ -132,7 +232,7 @@ def estimate(
         if name not in (frame.columns if name in (key, time) else numeric):
             raise ValueError(f"the frame has no suitable column {name!r}: it has {frame.dtypes}")
     by_name = not own or bool(set(own) & set(names))
-    prototype.clone(include_attributes=True).learn_one(dict.fromkeys(names) if by_name else [None] * len(names))
+    inner.clone(include_attributes=True).learn_one(dict.fromkeys(names) if by_name else [None] * len(names))
     if not names:
         raise ValueError(f"the frame has no channel: it has {frame.dtypes}")
     job = {"channels": names, "inputs": inputs, "by_name": by_name, "bank": b"".join(checkpoint.encode(bank))}
@@ -140,24 +240,37 @@ def estimate(
         "buckets": checks.integer("buckets", buckets, 1, 2**_BITS - 1),
         "level": checks.number("level", level, 0, 1, "()"),
     }
-    # An identity is the same whatever pandas makes of the key's type. A row with no key gets no time either.
-    whole = isinstance(frame.schema[key].dataType, types.IntegralType)
-    identity = functions.coalesce(_column(key).cast("long" if whole else "string"), functions.lit(0 if whole else ""))
+    key_kind, time_kind = frame.schema[key].dataType, frame.schema[time].dataType
+    whole_key, whole_time = _as_number(_column(key), key_kind), _as_number(_column(time), time_kind)
+    if not whole_time and not isinstance(time_kind, types.NumericType):
+        raise TypeError(
+            f"the time column {time!r} must hold timestamps, dates or numbers, not {time_kind.simpleString()}"
+        )
+    if checks.integer("horizon", horizon, 0, 100_000) and inputs:
+        raise ValueError(f"a horizon needs the coming values of input {inputs[0]!r}, which a stream does not have")
+    job |= {"horizon": horizon, "expire": bank.expire, "alarms": inner is not prototype, "whole": bool(whole_time)}
+    job |= {"dated": not isinstance(time_kind, types.NumericType), "session": _session_zone(frame)}
+    job["zone"] = job["session"] if isinstance(time_kind, types.TimestampType) else None
+    job["timed"] = bool(horizon) or expire is not None or core(prototype).clock_for(False).rule != "rows"
+    # pandas rounds whole numbers beside a null, and moves times by the zone. So it sees neither.
+    numbered = isinstance(key_kind, types.IntegralType)
+    identity = _column(key).cast("long" if numbered else "string")
+    identity = functions.coalesce(identity, functions.lit(0 if numbered else ""))
+    tick = functions.coalesce(whole_time[0] if whole_time else _column(time).cast("double"), functions.lit(0))
+    carried = functions.coalesce(whole_key[0], functions.lit(0)) if whole_key else _column(key)
     groups = frame.select(
         functions.pmod(functions.xxhash64(identity), functions.lit(buckets)).alias("bucket"),
         identity.alias("identity"),
-        _column(key).alias("key"),
-        _column(time).alias("time"),
-        functions.when(_column(key).isNotNull(), _tick(frame, time)).alias("tick"),
+        (functions.lit(0).cast("byte") if numbered else carried).alias("key"),
+        tick.alias("tick"),
+        (functions.lit(0).cast("byte") if whole_time else _column(time)).alias("time"),
+        (_column(key).isNull().cast("byte") + 2 * _column(time).isNull().cast("byte")).cast("byte").alias("nulls"),
         *(_column(name).cast("double").alias(f"v{j}") for j, name in enumerate([*names, *inputs])),
-    ).groupBy("bucket")
-    fields = [
-        ("key", frame.schema[key].dataType),
-        ("time", frame.schema[time].dataType),
-        ("status", types.ByteType()),
-    ]
-    fields += [(f"r{j}", types.DoubleType()) for j in range(5 * len(names))]
-    schema = types.StructType([types.StructField(*field) for field in fields])
+    )
+    results = [f"r{j}" for j in range(5 * len(names))]
+    fields = [*((name, groups.schema[name].dataType) for name in _LABELS), ("status", types.ByteType())]
+    fields += [(name, types.DoubleType()) for name in results] + [("alarms", types.StringType())] * job["alarms"]
+    schema, groups = types.StructType([types.StructField(*field) for field in fields]), groups.groupBy("bucket")  # type: ignore[assignment]
     if frame.isStreaming:
         function = functools.partial(_stream, job)
         result = groups.applyInPandasWithState(
@@ -165,5 +278,17 @@ def estimate(
         )
     else:
         result = groups.applyInPandas(lambda rows: _batch(job, rows), schema)
-    status = functions.array(*map(functions.lit, _STATUSES))[functions.col("status").cast("int")]
-    return result.withColumn("status", status).toDF(*output.headings([key, time, "status"], names))
+    column = functions.col
+    keys = whole_key[1](column("identity" if numbered else "key")) if whole_key else column("key")
+    exact = (
+        functions.when(column("status") == _FORECAST, column("tick").cast(time_kind)).otherwise(column("time"))
+        if not whole_time
+        else None
+    )
+    labels = [
+        functions.when(column("nulls") % 2 == 0, keys),
+        functions.when(column("nulls") < 2, whole_time[1](column("tick")) if whole_time else exact),
+        functions.array(*map(functions.lit, _STATUSES))[column("status").cast("int")],
+    ]
+    last = ["alarms"] * job["alarms"]
+    return result.select(*labels, *results, *last).toDF(*output.headings([key, time, "status"], names), *last)

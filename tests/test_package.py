@@ -77,7 +77,8 @@ def test_no_floor_reads_the_private_members_of_another():
                     own[parts[0]].add(node.attr)
                 elif not ast.unparse(node.value).startswith("super("):
                     read.append((file, parts[0], node.attr))
-    foreign = {"_replace", "_asdict", "_from_state", "_cache"}  # of named tuples, river and numba
+    own["models"] |= own["stream"]  # a model may use its twin as it does itself
+    foreign = {"_replace", "_make", "_asdict", "_from_state", "_cache"}  # of named tuples, river and numba
     assert [(file.name, name) for file, floor, name in read if name not in own[floor] | foreign] == []
 
 

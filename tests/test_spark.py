@@ -83,3 +83,38 @@ def test_a_batch_frame_with_timestamps_and_inputs(spark):
     close(out["PM2.5_pred"][5:], model.clone().replay(rows["PM2.5"], rows[["x"]]).predicted[5:])
     with pytest.raises(ValueError, match="'key'"):
         estimate(frame, model)
+
+
+@pytest.fixture
+def on_spark(spark):
+    """Runs a query's rows through `estimate`, on New York time."""
+    zone = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", "America/New_York")
+    yield lambda query, model=None, **options: estimate(spark.sql(query), model or okf.VARMA(), buckets=1, **options)
+    spark.conf.set("spark.sql.session.timeZone", zone)
+
+
+def test_learns_zoneless_times_through_the_spring_clock_change(on_spark):
+    """Distinct TIMESTAMP_NTZ values stay distinct, whatever the session's time zone."""
+    time = "timestampadd(HOUR, int(id), timestamp_ntz'2024-03-10 01:00:00')"
+    result = on_spark(f"select 'a' key, {time} time, double(id) v from range(4)")
+    assert [row.status for row in result.collect()] == ["ok"] * 4
+
+
+def test_returns_the_times_it_was_given_through_the_autumn_clock_change(on_spark):
+    """The two instants that share a local time come back as two instants."""
+    result = on_spark("select 'a' key, timestamp_seconds(1730606400 + 3600 * id) time, double(id) v from range(4)")
+    seconds = sorted(row[0] for row in result.selectExpr("unix_seconds(time)").collect())
+    assert seconds == [1730606400 + 3600 * hour for hour in range(4)]
+
+
+def test_returns_long_keys_unchanged_beside_a_null_key(on_spark):
+    """A row with no key does not round the 64-bit keys in its bucket."""
+    result = on_spark(f"select * from values ({2**60 + 1}, 1, 1d), ({2**60 + 2}, 1, 2d), (null, 1, 3d) t(key, time, v)")
+    assert {row.key for row in result.collect()} == {2**60 + 1, 2**60 + 2, None}
+
+
+def test_tells_close_nanosecond_times_apart(on_spark):
+    """Whole-number times beyond 2**53 that differ are not duplicates."""
+    result = on_spark("select 'a' key, 1700000000000000000 + 100 * id time, double(id) v from range(2)")
+    assert [row.status for row in result.collect()] == ["ok", "ok"]

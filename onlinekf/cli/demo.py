@@ -6,6 +6,7 @@ from river import datasets
 import onlinekf as okf
 
 from ..io import output, plots
+from ..stream.results import cells
 from .console import usage, write
 from .score import Score
 
@@ -27,7 +28,7 @@ def show(plot: str | None) -> None:
     )
     okf.VARMA(p=1).replay(Y[:1])  # so that the speed below leaves out loading the kernels
     score, result = Score(names, _LEVEL), okf.VARMA(p=1).replay(Y)
-    table = output.results(Y, result, _LEVEL)
+    table = cells(result).results(_LEVEL)
     score.add(table, [None] * len(Y))
     write("".join(f"{heading:>11}" for heading in [*output.headings(["row"], names[:1]), "(blanked)"]) + "\n")
     for t in range(len(Y) - 12, len(Y)):

@@ -12,7 +12,8 @@ import onlinekf as okf
 from ..io import output, plots
 from ..io.tables import vintages
 from ..io.tables.sheet import Options
-from ..stream.calendar import Frequency, to_datetime
+from ..stream.time.calendar import Frequency
+from ..stream.time.stamps import DAY, to_datetime
 from ..wrappers.nowcaster import learn_release
 from .console import UsageError, tell, usage, write
 
@@ -51,9 +52,7 @@ def _tables(
 ) -> Iterator[np.ndarray]:
     """The transformed table (periods, series) as it stood after each release."""
     levels, slots = np.full((len(periods), len(rules)), np.nan), {name: j for j, name in enumerate(rules)}
-    year = (
-        12 / grid.months if grid.months else 261 / grid.weekdays if grid.weekdays else dt.timedelta(365.25) / grid.span
-    )
+    year = 12 / grid.months if grid.months else 261 / grid.weekdays if grid.weekdays else 365.25 * DAY / grid.step
     for _, changes in releases:
         for (period, name), value in changes.items():
             if name in slots:

@@ -11,6 +11,7 @@ import onlinekf as okf
 from ..io import checkpoint, output, plots
 from ..io.tables.sheet import Options
 from ..stream.protocol import core
+from ..stream.results import cells
 from .columns import Columns, with_inputs
 from .console import StateConflict, UsageError, distinct, usage
 from .pipeline import Batch, Feed, closing_with
@@ -50,9 +51,9 @@ def stream(job: Job, options: Options) -> None:
         report = _Report(job, feed, columns.names)
         with closing_with(report.close):
             for batch in feed.batches(lambda: (model, extra)):
-                values, Y, X = columns.split(batch.values)
+                _, Y, X = columns.split(batch.values)
                 replay = model.replay(batch.keys, Y, X) if job.key else model.replay(Y, X)
-                results = output.results(values, replay, job.level)
+                results = cells(replay).results(job.level)
                 out.write(output.lines(batch.labels(bool(job.key)), results))
                 report.add(batch, results)
 
@@ -111,7 +112,5 @@ class _Report:
         self.score.close(self.feed.skipped)
         if self.job.plot and self.recent:
             times, keys, rows = zip(*self.recent, strict=True)
-            title = f"The last {len(rows)} rows" + (
-                f" of key {output.printable(keys[0])}".replace("$", r"\$") if self.job.key else ""
-            )
+            title = f"The last {len(rows)} rows" + (f" of key {keys[0]}" if self.job.key else "")
             plots.feed(self.job.plot, times, self.score.names, np.array(rows), self.job.level, title)

@@ -13,7 +13,7 @@ _SHOWN = 40
 
 
 class Score:
-    """Running sums over tables of `output.results`."""
+    """Running sums over tables of `Cells.results`."""
 
     def __init__(self, names: Sequence[Any], level: float) -> None:
         self.names, self.level, self.rows = names, level, 0

@@ -16,9 +16,9 @@ import numpy as np
 
 from .. import registry
 from ..errors import CheckpointError
+from ..runtime.packed import FORMAT
 from ..stream.protocol import Saveable
 
-VERSION = 1
 _MAGIC = b"ONLINEKF"
 _PREAMBLE = struct.Struct("<8sIQ")
 _DIGEST = 32
@@ -87,7 +87,7 @@ def encode(model: Any, extra: Any = None) -> list[Any]:
     arrays: list[np.ndarray] = []
     content = {"model": _encode(model, arrays), "extra": _encode(extra, arrays)}
     header = json.dumps(content | {"shapes": [array.shape for array in arrays]}, separators=(",", ":")).encode()
-    pieces = [_PREAMBLE.pack(_MAGIC, VERSION, len(header)), header, *(array.reshape(-1).data for array in arrays)]
+    pieces = [_PREAMBLE.pack(_MAGIC, FORMAT, len(header)), header, *(array.reshape(-1).data for array in arrays)]
     digest = hashlib.sha256()
     for piece in pieces:
         digest.update(piece)  # type: ignore[arg-type]
@@ -101,9 +101,9 @@ def decode(data: bytes, source: Any) -> tuple[Any, Any]:
     if len(data) < _PREAMBLE.size + _DIGEST:
         raise CheckpointError(f"{source} is damaged: it is cut short")
     (_, version, size), body = _PREAMBLE.unpack_from(data), memoryview(data)[:-_DIGEST]
-    if version > VERSION:
+    if version > FORMAT:
         raise CheckpointError(
-            f"{source} has format version {version}, and this release reads up to {VERSION}: it is from a newer "
+            f"{source} has format version {version}, and this release reads up to {FORMAT}: it is from a newer "
             "onlinekf, or damaged"
         )
     if hashlib.sha256(body).digest() != data[-_DIGEST:]:

@@ -1,5 +1,7 @@
 """Copies and products on padded rows. A `width` is always a multiple of four."""
 
+import math
+
 from ..runtime.jit import inline, kernel
 from ..runtime.pointers import Mat, Quad, Vec, corner, load, splat, store
 
@@ -119,3 +121,27 @@ def multiply(out: Mat, A: Mat, B: Mat, rows: int, inner: int, width: int, lower:
             store(out[i], c, s0)
             c += 4
         i += 1
+
+
+@kernel
+def cholesky(M: Mat, n: int) -> bool:
+    """Overwrite a covariance with its upper triangular factor. Returns False if it is not symmetric and semidefinite.
+
+    Each test is relative to the variances concerned, so units do not matter.
+    """
+    sound = True
+    for i in range(n):
+        for j in range(i + 1):
+            sound &= abs(M[i, j] - M[j, i]) <= 1e-10 * math.sqrt(M[i, i]) * math.sqrt(M[j, j])  # False for NaN
+    for i in range(n):
+        variance = M[i, i]
+        pivot = variance - column_square(M, i, i)
+        sound &= pivot >= -1e-10 * variance
+        M[i, i] = math.sqrt(pivot) if pivot > 1e-15 * n * variance else 0.0
+        for j in range(i + 1, n):
+            rest = M[i, j]
+            for k in range(i):
+                rest -= M[k, i] * M[k, j]
+            sound &= M[i, i] > 0.0 or rest * rest <= 1e-14 * variance * M[j, j]
+            M[i, j], M[j, i] = rest / M[i, i] if M[i, i] > 0.0 else 0.0, 0.0
+    return sound

@@ -184,7 +184,18 @@ def _resolve(T: Mat, W: Mat, rows: int, D: Mat, diffuse: int, j: int, m: int, wi
 
 @inline
 def condition(
-    mean: Vec, y: Vec, m: int, T: Mat, W: Mat, rows: int, lower: int, D: Mat, diffuse: int, size: Vec, width: int
+    mean: Vec,
+    y: Vec,
+    m: int,
+    T: Mat,
+    W: Mat,
+    rows: int,
+    lower: int,
+    D: Mat,
+    diffuse: int,
+    size: Vec,
+    width: int,
+    judged: Vec,
 ) -> tuple[int, int, float]:
     """The measurement update (3.9-3.11): condition a joint Gaussian on its first m variables.
 
@@ -195,7 +206,8 @@ def condition(
 
     The sources of W start at row m, and W[m + i, j] is zero for i > j + lower. Where y[j] is NaN the
     noise source T[j] stays unknown, so it joins W, in the free rows above. `size[j]` is the scale against
-    which a deviation of channel j is judged to be zero. Updates `mean`. Returns the first row of W in use,
+    which a deviation of channel j is judged to be zero. Updates `mean`, and adds to `judged` the squares of the
+    standardised errors and their number. Returns the first row of W in use,
     the number of diffuse sources left, and the log-likelihood.
     """
     top, first = m, 0
@@ -221,6 +233,7 @@ def condition(
             z = (y[j] - mean[j]) / t[j]
             add(mean, z, t, width)
             loglik -= 0.5 * (z * z + LOG_2PI)
+            judged[0], judged[1] = judged[0] + z * z, judged[1] + 1.0
             determinant *= t[j]
             if not 1e-100 < determinant < 1e100:
                 loglik -= math.log(determinant)

@@ -11,9 +11,6 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,38 +23,48 @@ _FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nr
 ENTRIES: list["Entry"] = []
 
 
-class _Part(JITCodeLibrary):
-    """Code that is only ever linked into an entry, and so is optimised and emitted only there.
+def _shortcut() -> dict[str, Any]:
+    """The option that has inner functions optimised and emitted only within their entry.
 
-    numba would do both for every function, and again for each of its callers: two fifths of a cold start.
+    numba would do both for every function, and again for each of its callers: two fifths of a cold start. It
+    relies on numba's insides, so each new release is tried first, and any other takes the ordinary route.
     """
+    try:
+        from numba.core.codegen import JITCodeLibrary
+        from numba.core.compiler import Compiler
+    except ImportError:
+        return {}
 
-    def _optimize_final_module(self) -> None:
-        pass
+    class Part(JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            pass
 
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
 
-    @property
-    def codegen(self) -> Any:  # after finalising, numba asks for it only to write into the machine code
-        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+        @property
+        def codegen(self) -> Any:  # after finalising, numba asks for it only to write into the machine code
+            return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    class PartCompiler(Compiler):
+        def compile_extra(self, function: Callable[..., Any]) -> Any:
+            self.state.library = Part(self.state.targetctx.codegen(), function.__qualname__)
+            return super().compile_extra(function)
+
+    return {"pipeline_class": PartCompiler}
 
 
-class _PartCompiler(Compiler):
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        if numba.version_info.short == (0, 68):  # _Part relies on numba's insides: try each new release first
-            self.state.library = _Part(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
+_INNER = _FLAGS | {"no_cfunc_wrapper": True} | (_shortcut() if numba.version_info.short == (0, 68) else {})
 
 
 def kernel(function: F) -> F:
     """Make a function callable from compiled code. From Python it stays an ordinary function."""
-    return register_jitable(pipeline_class=_PartCompiler, no_cfunc_wrapper=True, **_FLAGS)(function)
+    return register_jitable(**_INNER)(function)
 
 
 def inline(function: F) -> F:
     """A `kernel` that is always inlined into its caller."""
-    return register_jitable(forceinline=True, pipeline_class=_PartCompiler, no_cfunc_wrapper=True, **_FLAGS)(function)
+    return register_jitable(forceinline=True, **_INNER)(function)
 
 
 def _read_sources() -> dict[str, bytes]:
@@ -75,33 +82,42 @@ def holds_kernels(module: str, source: bytes) -> bool:
 _SOURCES = _read_sources()
 
 
-class _Cache(FunctionCache):
-    """numba's disk cache, keyed by every kernel file that an entry can reach, and never the cause of a failure."""
+def _cache(function: Callable[..., Any], home: str) -> Any:
+    """A disk cache for an entry. Raises if there can be none."""
+    from numba.core.caching import FunctionCache
 
-    def __init__(self, function: Callable[..., Any], home: str) -> None:
-        super().__init__(function)
-        folder = home.rpartition(".")[0] + "."
-        shared = tuple(f"{home.partition('.')[0]}.{floor}." for floor in ("runtime", "linalg", "statespace"))
-        reached = (digest for name, digest in _SOURCES.items() if name.startswith((folder, *shared)))
-        self._sources = hashlib.sha256(b"".join(reached)).hexdigest()
+    if _read_sources() != _SOURCES:
+        raise RuntimeError("the files have changed under this process, so what it compiles is neither old nor new")
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return sig, codegen.magic_tuple(), self._sources
+    class Cache(FunctionCache):
+        """numba's disk cache, keyed by every kernel file that an entry can reach, and never the cause of a failure."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            found = super().load_overload(sig, target_context)
-        except Exception:  # a damaged file fails to unpickle in many ways
-            found = None
+        def __init__(self, function: Callable[..., Any], home: str) -> None:
+            super().__init__(function)
+            folder = home.rpartition(".")[0] + "."
+            shared = tuple(f"{home.partition('.')[0]}.{floor}." for floor in ("runtime", "linalg", "statespace"))
+            reached = (digest for name, digest in _SOURCES.items() if name.startswith((folder, *shared)))
+            self._sources = hashlib.sha256(b"".join(reached)).hexdigest()
+
+        def _index_key(self, sig: Any, codegen: Any) -> Any:
+            return sig, codegen.magic_tuple(), self._sources
+
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            try:
+                found = super().load_overload(sig, target_context)
+            except Exception:  # a damaged file fails to unpickle in many ways
+                found = None
+                with contextlib.suppress(OSError):
+                    self.flush()
+            if found is None:
+                _announce()
+            return found
+
+        def save_overload(self, sig: Any, data: Any) -> None:
             with contextlib.suppress(OSError):
-                self.flush()
-        if found is None:
-            _announce()
-        return found
+                super().save_overload(sig, data)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
+    return Cache(function, home)
 
 
 def _announce() -> None:
@@ -135,8 +151,8 @@ class Entry:
             return self._interpreted
         dispatcher = self.build()
         try:
-            dispatcher._cache = _Cache(self.function, self.home)
-        except (RuntimeError, OSError):  # no writable folder
+            dispatcher._cache = _cache(self.function, self.home)
+        except (RuntimeError, OSError, ImportError, AttributeError, TypeError):  # or numba's insides have moved
             _announce()
         dispatcher.compile(self.signature)
         dispatcher.disable_compile()
@@ -146,7 +162,7 @@ class Entry:
     def direct(self) -> Callable[..., Any]:
         """The compiled function without that check, for per-row calls on a state's own buffer."""
         overloads = getattr(self.checked, "overloads", None)
-        return next(iter(overloads.values())).entry_point if overloads else self.checked
+        return getattr(next(iter(overloads.values())), "entry_point", self.checked) if overloads else self.checked
 
     def __call__(self, *arguments: Any) -> Any:
         return self.checked(*arguments)

@@ -1,11 +1,13 @@
 """An estimator's state as one array of doubles, with named fields.
 
-    [ table of fields | scalars | state | constants | scratch ]
-                      `---- one key of a Bank ----'
+    [ table of fields | scalars | state | learnt | constants | scratch ]
+                      `---- the front --'
+                      `----- one key of a Bank --'
 
 One array makes the call from Python cheap, and a copy of the state a single move. Kernels find a field
 through the table (`views.vec`, `views.mat`), and a scalar at a fixed index. Scratch carries nothing from
-one row to the next and is never saved.
+one row to the next and is never saved. A frozen step changes nothing that is learnt, so a question that takes
+such a step has only the front to put back.
 """
 
 import copy
@@ -18,8 +20,9 @@ import numpy as np
 
 from .pointers import SLOT, Array
 
+FORMAT = 2  # of what is saved
 MAX_BYTES = 2**31
-_FIELDS = 48
+_FIELDS = 64
 STATE_START = _FIELDS * SLOT // 2
 
 # An axis is a length, or a label for each position if the axis can grow in the middle.
@@ -29,10 +32,10 @@ Axes = Mapping[str, int | Sequence[Hashable]]
 class _Field(NamedTuple):
     name: str
     section: int
-    axes: tuple[str, ...]
+    axes: tuple[str | int, ...]
 
 
-_STATE, _CONSTANT, _SCRATCH = range(3)
+_STATE, _LEARNT, _CONSTANT, _SCRATCH = range(4)
 
 
 def check_size(doubles: float, what: str = "the model") -> None:
@@ -47,31 +50,40 @@ class Layout:
     def __init__(self) -> None:
         self.fields: list[_Field] = []
         self.scalars: dict[str, int] = {}
+        self.names: set[str] = set()
         self.limits: dict[str, str] = {}
+        self.since: dict[str, int] = {}  # the format version that first saved each field
 
     def extend(self) -> "Layout":
         """A layout that starts with the same fields at the same numbers."""
         return copy.deepcopy(self)
 
-    def scalar(self, name: str, limit: str | None = None) -> int:
+    def scalar(self, name: str, limit: str | None = None, since: int = 1) -> int:
         """One number. Give a `limit` axis if kernels index with it: a loaded file is checked against it."""
         self.scalars[name] = STATE_START + len(self.scalars)
+        self.since[name] = since
         if limit:
             self.limits[name] = limit
         return self.scalars[name]
 
-    def _add(self, name: str, section: int, axes: tuple[str, ...]) -> int:
+    def _add(self, name: str, section: int, axes: tuple[str | int, ...]) -> int:
         assert len(self.fields) < _FIELDS
+        self.names.add(name)
         self.fields.append(_Field(name, section, axes))
         return len(self.fields) - 1
 
-    def state(self, name: str, *axes: str) -> int:
+    def state(self, name: str, *axes: str | int, since: int = 1) -> int:
+        self.since[name] = since
         return self._add(name, _STATE, axes)
 
-    def constant(self, name: str, *axes: str) -> int:
+    def learnt(self, name: str, *axes: str | int, since: int = 1) -> int:
+        self.since[name] = since
+        return self._add(name, _LEARNT, axes)
+
+    def constant(self, name: str, *axes: str | int) -> int:
         return self._add(name, _CONSTANT, axes)
 
-    def scratch(self, name: str, *axes: str) -> int:
+    def scratch(self, name: str, *axes: str | int) -> int:
         return self._add(name, _SCRATCH, axes)
 
     derived = scratch  # filled in once, from the constructor's arguments, and so never saved either
@@ -86,16 +98,18 @@ def _aligned(size: int) -> Array:
 @functools.lru_cache(256)
 def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[str, Any], Array, int, int]:
     """Each field's (offset, stride, shape), the kernels' table of those, the end of the state, and of all."""
-    places, table, sizes = {}, [(0, 0, 0, 0)] * _FIELDS, dict(axes)
+    places, table, sizes = {}, [(0, 0, 0, 0)] * _FIELDS, {"knot": 0} | dict(axes)
     end = (STATE_START + len(layout.scalars) + 3) & -4
-    for section in _STATE, _CONSTANT, _SCRATCH:
+    for section in _STATE, _LEARNT, _CONSTANT, _SCRATCH:
         for number, field in enumerate(layout.fields):
             if field.section == section:
-                shape = tuple([sizes[axis] for axis in field.axes])
+                shape = tuple([axis if isinstance(axis, int) else sizes[axis] for axis in field.axes])
                 stride = (shape[-1] + 3) & -4
                 places[field.name], table[number] = (end, stride, shape), (end, stride, shape[0], 0)
                 end += stride * math.prod(shape[:-1])
         if section == _STATE:
+            sizes["front"] = end - STATE_START
+        if section == _LEARNT:
             state_stop = end
     check_size(end)
     return places, np.array(table, np.int32).ravel().view(float), state_stop, end
@@ -133,6 +147,10 @@ class Packed:
         else:
             self[name][...] = value
 
+    def offsets(self, name: str) -> Array:
+        """Where each entry of a field is in the buffer."""
+        return self.within(np.arange(STATE_START, len(self.buffer)), name)
+
     @property
     def block(self) -> Array:
         """The part of the buffer that rows change."""
@@ -147,13 +165,15 @@ class Packed:
 
     def names(self, constants: bool = False) -> list[str]:
         """The scalars and the state fields, and the constants if asked for."""
-        last = _CONSTANT if constants else _STATE
+        last = _CONSTANT if constants else _LEARNT
         return [*self.layout.scalars, *(field.name for field in self.layout.fields if field.section <= last)]
 
     def inherit(self, old: "Packed", source: Array, target: Array) -> None:
         """Copy blocks laid out as `old` into blocks laid out as this larger state, label by label."""
 
-        def positions(axis: str) -> Array:
+        def positions(axis: str | int) -> Array:
+            if isinstance(axis, int):
+                return np.arange(axis)
             before, after = old.axes[axis], self.axes[axis]
             if isinstance(before, int) or isinstance(after, int):
                 return np.arange(old.sizes[axis])
@@ -163,7 +183,7 @@ class Packed:
         scalars = len(self.layout.scalars)
         target[..., :scalars] = source[..., :scalars]
         for name, section, axes in self.layout.fields:
-            if section == _STATE:
+            if section <= _LEARNT:
                 places: Any = (..., *np.ix_(*map(positions, axes)))
                 self.within(target, name)[places] = old.within(source, name)
 
@@ -172,10 +192,15 @@ class Packed:
         source = self.buffer[STATE_START:] if blocks is None else blocks
         return {name: self.within(source, name).copy() for name in self.names(constants=blocks is None)}
 
-    def restore(self, fields: Mapping[str, Array], blocks: Array | None = None) -> None:
-        """The inverse of `dump`. Refuses anything that would send a kernel outside the buffer."""
+    def restore(self, fields: Mapping[str, Array], blocks: Array | None = None, version: int = FORMAT) -> None:
+        """The inverse of `dump`. Refuses anything that would send a kernel outside the buffer.
+
+        Fields that are newer than the format `version` stay as they are.
+        """
         target = self.buffer[STATE_START:] if blocks is None else blocks
         for name in self.names(constants=blocks is None):
+            if self.layout.since.get(name, 1) > version:
+                continue
             place, value = self.within(target, name), np.asarray(fields[name], float)
             if value.shape != place.shape:
                 raise ValueError(f"field {name!r} has shape {value.shape}, not {place.shape}")

@@ -21,6 +21,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from .jit import inline
+
 Vec = Any
 Mat = Any
 Quad = Any
@@ -131,12 +133,31 @@ _arithmetic(operator.truediv, "fdiv")
 
 
 def view(array: Array) -> Any:
-    """A C-contiguous array of one or two dimensions as a Vec or a Mat."""
-    return array
+    """A C-contiguous array as a Vec or a Mat. A stack of matrices is one tall Mat."""
+    return array.reshape(len(array) * array.shape[1], array.shape[2]) if array.ndim == 3 else array
 
 
 _native(view, _vec, _array1)(lambda b, a: a.data)
 _native(view, _mat, _array2)(lambda b, a: _make_mat(b, a.data, b.extract_value(a.shape, 1)))
+
+
+_native(view, _mat, types.Array(_float, 3, "C"))(lambda b, a: _make_mat(b, a.data, b.extract_value(a.shape, 2)))
+
+
+@inline
+def table(array: Array, rows: int, columns: int) -> Mat:
+    """`view` for a table from outside, which must hold so many rows and columns: no kernel checks again."""
+    if array.shape[0] < rows or array.shape[1] < columns:
+        raise ValueError("a table is too small for the model that reads it")
+    return view(array)
+
+
+@inline
+def column(array: Array, rows: int) -> Vec:
+    """The same for an array of one dimension."""
+    if len(array) < rows:
+        raise ValueError("an array is too short for the model that reads it")
+    return view(array)
 
 
 def length(buffer: Vec, field: int) -> int:
@@ -238,6 +259,17 @@ def where_known(test: Quad, known: Quad, missing: Quad) -> Quad:
 
 
 _native(where_known, _quad, _quad, _quad, _quad)(lambda b, t, k, m: b.select(b.fcmp_ordered("ord", t, t), k, m))
+
+
+def clipped(quad: Quad, limit: float) -> Quad:
+    """Each lane within ±limit. NaN stays NaN."""
+    return np.clip(quad, -limit, limit)
+
+
+@_native(clipped, _quad, _quad, _float)
+def _clip(b: Any, q: Any, limit: Any) -> Any:
+    high, low = _spread(b, limit), _spread(b, b.fneg(limit))
+    return b.select(b.fcmp_ordered(">", q, high), high, b.select(b.fcmp_ordered("<", q, low), low, q))
 
 
 def registers() -> Vec:

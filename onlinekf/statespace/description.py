@@ -1,5 +1,6 @@
 """`StateSpace`: a checked description of a linear Gaussian model, and builders for the common ones."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from .. import checks
 from ..linalg import factors
 from ..runtime.packed import check_size
 from ..runtime.pointers import Array
-from .dynamics import stationary_factor, varma_form
-from .system import Linear
+from .dynamics import stationary_factor, unit_step, varma_form
+from .system import Linear, Rates
 
 
 def _names(label: str, names: Sequence[Hashable] | None, size: int) -> tuple[Hashable, ...] | None:
@@ -21,6 +22,19 @@ def _names(label: str, names: Sequence[Hashable] | None, size: int) -> tuple[Has
     if len(names) != size or len(set(names)) != size:
         raise ValueError(f"{label} must hold {size} different names, not {names!r}")
     return names
+
+
+class _Flow(NamedTuple):
+    """The arguments of `StateSpace.continuous`."""
+
+    drift: Array
+    root: Array  # the upper triangular factor of the density
+    noise_input: Array
+    control: Array
+    intercept: Array
+
+    def rates(self) -> Rates:
+        return Rates(self.drift, self.root @ self.noise_input.T, self.control, self.intercept)
 
 
 class StateSpace:
@@ -100,6 +114,8 @@ class StateSpace:
                 self.mean0 = np.linalg.solve(np.eye(n) - self.transition, self.state_intercept)
         self._roots = Q, R
         self._ties = np.arange(len(Q))  # noises with the same number keep one variance in a fit
+        self._flow: _Flow | None = None
+        self._timed = False  # whether its unit of time is a real one, so that times can give dt
         self._linear = Linear(
             self.transition, self.observation, noise, R, inputs, self.state_intercept, self.obs_intercept,
             self.mean0, start, np.eye(n)[list(self.diffuse)],
@@ -118,14 +134,22 @@ class StateSpace:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return state | {"roots": self._roots, "start_factor": self._linear.factor, "ties": self._ties}
+        return (
+            state
+            | {"roots": self._roots, "start_factor": self._linear.factor, "ties": self._ties}
+            | ({"flow": self._flow and tuple(self._flow), "timed": True} if self._timed else {})
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         (Q, R), start, ties = state.pop("roots"), state.pop("start_factor"), state.pop("ties")
+        flow, timed = state.pop("flow", None), state.pop("timed", False)
         given = {name: state.pop(name) for name in ("state_cov", "obs_cov", "cov0")}
         StateSpace.__init__(self, **state, state_cov_sqrt=Q.T, obs_cov_sqrt=R.T, cov0_sqrt=start.T)
-        vars(self).update(given, _ties=checks.vector("ties", ties, len(Q)).astype(int))
+        vars(self).update(given, _ties=checks.vector("ties", ties, len(Q)).astype(int), _timed=bool(timed))
+        if flow:
+            self._flow = _Flow(*(checks.finite("flow", part) for part in flow))
+            self._linear = dataclasses.replace(self._linear, rates=self._flow.rates())
         self._lock()
 
     def __repr__(self) -> str:
@@ -159,6 +183,40 @@ class StateSpace:
             diffuse=[*self.diffuse, *(len(a.mean) + i for i in other.diffuse)],
         )
         model._ties = np.r_[self._ties, len(self._ties) + other._ties]
+        if self._flow and other._flow:
+            matrices = (block_diag(*pair) for pair in zip(self._flow[:4], other._flow[:4], strict=True))
+            model._set_flow(_Flow._make([*matrices, np.r_[self._flow.intercept, other._flow.intercept]]))
+        return model
+
+    def _set_flow(self, flow: _Flow) -> None:
+        self._flow, self._timed, self._linear = flow, True, dataclasses.replace(self._linear, rates=flow.rates())
+
+    @classmethod
+    def continuous(cls, drift: Any, observation: Any, noise_density: Any, obs_cov: Any, **options: Any) -> "StateSpace":
+        """The model  dx/dt = Fx + Du + c + Bw,  where w is white noise of this density. Any `dt` is exact.
+
+        `options` go to the constructor, with `control` and `state_intercept` as rates. The attributes of the
+        result describe one unit of time.
+
+        >>> StateSpace.continuous(-1.0, 1.0, 2.0, 0.1, cov0="stationary").transition.round(4)
+        array([[0.3679]])
+        """
+        drift = checks.matrix("drift", drift, *[len(checks.matrix("drift", drift))] * 2)
+        given = {name: options.pop(name, None) for name in ("noise_input", "control", "state_intercept")}
+        size = (
+            len(drift)
+            if given["noise_input"] is None
+            else checks.matrix("noise_input", given["noise_input"], len(drift)).shape[1]
+        )
+        root = factors.covariance("noise_density", noise_density, None, size)[1]
+        raw = cls(drift, observation, obs_cov=obs_cov, state_cov_sqrt=root.T, **given)
+        flow = _Flow(drift, root, raw.noise_input, raw._linear.control, raw.state_intercept)
+        step = unit_step(raw._linear, flow.rates())
+        model = cls(
+            step.transition, observation, None, obs_cov, None, None if raw.control is None else step.control,
+            state_cov_sqrt=step.state_noise.T, state_intercept=step.state_offset, **options,
+        )  # fmt: skip
+        model._set_flow(flow)
         return model
 
     @classmethod
@@ -221,7 +279,7 @@ class StateSpace:
             noise_input=np.kron(np.linalg.cholesky([[1 / 3, 1 / 2], [1 / 2, 1]]), eye),
             **options,
         )
-        model._ties = np.zeros(2 * dims, int)
+        model._ties, model._timed = np.zeros(2 * dims, int), True
         return model
 
 
@@ -229,21 +287,38 @@ class Parts(NamedTuple):
     """A `StateSpace` as the other floors use it."""
 
     system: Linear
-    roots: tuple[Array, Array]  # the upper triangular factors of Q and R
+    roots: tuple[Array, Array]  # the upper triangular factors of Q, or of the noise's density, and of R
     ties: Array
+    timed: bool
 
 
 def parts(model: StateSpace) -> Parts:
-    return Parts(model._linear, model._roots, model._ties)
+    if flow := model._flow:
+        return Parts(model._linear, (flow.root, model._roots[1]), np.arange(len(flow.root)), True)
+    return Parts(model._linear, model._roots, model._ties, model._timed)
+
+
+def system_with(model: StateSpace, Q: Array, R: Array) -> Linear:
+    """The model's system with other factors in place of its `roots`."""
+    system = dataclasses.replace(model._linear, obs_noise=R)
+    if model._flow:
+        system = unit_step(system, model._flow._replace(root=Q).rates())
+    else:
+        system = dataclasses.replace(system, state_noise=Q @ model.noise_input.T)
+    if isinstance(model.cov0, str) and model.cov0 == "stationary":
+        return dataclasses.replace(system, factor=stationary_factor(model.transition, system.state_noise))
+    return system
 
 
 def with_noise(model: StateSpace, Q: Array, R: Array) -> StateSpace:
-    """The same model with other upper triangular factors of the two noises."""
-    state = model.__getstate__() | {"roots": (Q, R), "state_cov": Q.T @ Q, "obs_cov": R.T @ R}
-    if isinstance(model.cov0, str) and model.cov0 == "stationary":
-        state["start_factor"] = stationary_factor(model.transition, Q @ model.noise_input.T)
+    """The same as a model."""
+    system, state = system_with(model, Q, R), model.__getstate__()
+    if model._flow:
+        state["flow"], Q = model._flow._replace(root=Q), system.state_noise
     changed = object.__new__(StateSpace)
-    changed.__setstate__(state)
+    changed.__setstate__(
+        state | {"roots": (Q, R), "state_cov": Q.T @ Q, "obs_cov": R.T @ R, "start_factor": system.factor}
+    )
     return changed
 
 

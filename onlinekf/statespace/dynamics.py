@@ -1,12 +1,15 @@
 """What a transition does in the long run, and over a time other than one step."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from ..linalg import factors
 from ..runtime.pointers import Array
-from .system import Linear
+from .filter_layout import DT, TIMED
+from .filtering import check_orders
+from .system import Linear, Rates
 
 
 def varma_form(ar: Array, ma: Array, n: int) -> tuple[Array, Array]:
@@ -38,51 +41,36 @@ def stationary_factor(transition: Array, noise: Array) -> Array:
     return factor
 
 
-def _then(first: Linear, second: Linear) -> Linear:
-    A = second.transition
-    return dataclasses.replace(
-        first,
-        transition=A @ first.transition,
-        state_noise=factors.triangle(np.vstack([first.state_noise @ A.T, second.state_noise])),
-        control=A @ first.control + second.control,
-        state_offset=A @ first.state_offset + second.state_offset,
-    )
+def takes_fractions(transition: Array) -> bool:
+    """Whether A - I is nilpotent, as for levels, trends and velocities.
 
-
-def over(system: Linear, dt: float) -> Linear:
-    """The system whose one step is `dt` of this one's, with the control held.
-
-    Whole steps compose for any model. If A - I is nilpotent, as for levels, trends and velocities, the sums
-    over whole steps are polynomials in dt, and those define the continuous-time model in between.
+    Sums over whole steps are then polynomials in dt, and those define the model in between.
     """
-    A, n = system.transition, len(system.mean)
-    if dt >= 1 and dt == int(dt):
-        result = system
-        for bit in bin(int(dt))[3:]:
-            result = _then(result, result)
-            result = _then(result, system) if bit == "1" else result
-        return result
-    if dt and np.linalg.matrix_power(A - np.eye(n), n).any():
-        raise ValueError(f"dt={dt} is not a whole number of steps, and this model has no continuous-time form")
-    power, cov = np.eye(n), system.state_noise.T @ system.state_noise
-    transition, total, noise, binomial = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n)), 1.0
-    for k in range(2 * n):
-        if not (binomial and (power.any() or cov.any())):
-            break
-        transition += binomial * power
-        binomial *= (dt - k) / (k + 1)
-        total += binomial * power
-        noise += binomial * cov
-        step = A - np.eye(n)
-        power, cov = step @ power, step @ cov + cov @ step.T + step @ cov @ step.T
-    try:
-        rows = factors.root("state_cov", (noise + noise.T) / 2)
-    except ValueError:
-        raise ValueError(f"state_cov has no continuous-time form for dt={dt}: see constant_velocity") from None
+    step = transition - np.eye(len(transition))
+    return not step.trace() and not np.linalg.matrix_power(step, len(step)).any()
+
+
+def unit_step(system: Linear, rates: Rates) -> Linear:
+    """The system whose one step is a unit of time under these rates."""
+    doubled = Rates(2 * rates.drift, math.sqrt(2) * rates.noise, 2 * rates.control, 2 * rates.offset)
+    state = dataclasses.replace(system, rates=doubled).pack()  # the kernel takes dt = 1 for the step that it has
+    state["orders"][[DT, TIMED]] = 0.5, 1.0
+    if not check_orders(state.buffer):
+        raise ValueError("the drift is so explosive that one unit of time overflows")
+    move = state["other_transition"].T.copy(), state["other_state_noise"][:, : len(rates.drift)].copy()
     return dataclasses.replace(
-        system,
-        transition=transition,
-        state_noise=rows,
-        control=total @ system.control,
-        state_offset=total @ system.state_offset,
+        system, transition=move[0], state_noise=move[1], control=state["other_control"].T.copy(),
+        state_offset=state["other_offset"].copy(), rates=rates,
+    )  # fmt: skip
+
+
+def started_stationary(system: Linear) -> Linear:
+    """From its stationary distribution, with no control, if it has one; else from a diffuse start."""
+    n = len(system.mean)
+    if spectral_radius(system.transition) >= 1 - 1e-9:
+        return dataclasses.replace(system, mean=np.zeros(n), factor=np.zeros((0, n)), diffuse=np.eye(n))
+    mean, factor = (
+        np.linalg.solve(np.eye(n) - system.transition, system.state_offset),
+        stationary_factor(system.transition, system.state_noise),
     )
+    return dataclasses.replace(system, mean=mean, factor=factor, diffuse=np.zeros((0, n)))

@@ -12,9 +12,10 @@ import math
 
 from ..linalg.dense import add, add_product, clear, copy, multiply, padded
 from ..runtime.jit import entry, inline
-from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, tail, vec, view
-from . import filtering as kalman
+from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, table, tail, vec, view
+from . import filter_layout as kalman
 from .family import X, Y
+from .filtering import step
 
 
 @inline
@@ -41,16 +42,18 @@ def score(
     `pulls` gets each row's r. The three blocks of `sums` get the sums of r r' - N and of the transposed
     gradient by A over all moves, and r r' - N at the first row. Rows are padded, and come as zeros.
     """
-    b, store, out, spare = view(buffer), view(tape), view(sums), view(work)
+    b = view(buffer)
     m, n, joint = length(b, Y), length(b, kalman.A), length(b, kalman.MEAN)
     M, width, height = padded(m), padded(n), 2 * m + n + 2
+    store, out, spare = table(tape, len(rows) * height, joint), table(sums, 3 * n, width), table(work, 3 * n + 1, width)
+    values, controls = table(rows, len(rows), m), table(inputs, len(rows), length(b, X))
     for t in range(len(rows)):
         page = corner(store, t * height, 0)
         for j in range(m):
-            vec(b, Y)[j] = view(rows)[t, j]
+            vec(b, Y)[j] = values[t, j]
         for j in range(length(b, X)):
-            vec(b, X)[j] = view(inputs)[t, j]
-        kalman.step(b)
+            vec(b, X)[j] = controls[t, j]
+        step(b)
         copy(page[0], vec(b, kalman.MEAN), joint)
         for j in range(m):
             copy(page[2 + j], mat(b, kalman.T)[j], joint)
@@ -65,7 +68,7 @@ def score(
         for j in range(n):
             A[i, j] = mat(b, kalman.A)[j, i]
     for t in range(len(rows) - 1, -1, -1):
-        page, later = corner(store, t * height, 0), view(pulls)[min(t + 1, len(rows) - 1)]
+        page, later = corner(store, t * height, 0), table(pulls, len(rows), width)[min(t + 1, len(rows) - 1)]
         multiply(moved, mat(b, kalman.A), excess, n, n, width, n, n)
         for i in range(n):
             add(out[i], 1.0, excess[i], width)
@@ -82,8 +85,10 @@ def score(
         add_product(r, later, A, n, width)
         for j in range(m - 1, -1, -1):
             if not math.isnan(page[1, j]):
-                _observe_back(r, N, view(design)[j], tail(page[2 + j], M), page[2 + j, j], page[1, j], n, moved[0])
-        copy(view(pulls)[t], r, width)
+                _observe_back(
+                    r, N, table(design, m, width)[j], tail(page[2 + j], M), page[2 + j, j], page[1, j], n, moved[0]
+                )
+        copy(table(pulls, len(rows), width)[t], r, width)
         for i in range(n):
             clear(excess[i], width)
             add(excess[i], r[i], r, width)

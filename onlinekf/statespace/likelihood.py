@@ -9,6 +9,9 @@ from ..errors import ConvergenceWarning
 from ..runtime.pointers import Array
 
 _GAIN = 1e-8  # converged when a Newton step would add less than this to the log-likelihood
+_STALLED = 0.05  # a search that can go no further has failed, if such a step promises more than this
+_STEADY = 5.0  # standard errors of the mean step
+_WALK = 12.0  # the rows times that ratio, which for a random walk is under this in about half of all samples
 
 
 def maximise(
@@ -37,7 +40,7 @@ def maximise(
 
     x, here, central = start, terms(start), False
     rows = scores(x, here, central)
-    gradient, curvature = rows.sum(axis=1), rows @ rows.T
+    gradient, curvature = exact(x) if exact else rows.sum(axis=1), rows @ rows.T
     for _ in range(max_iter):
         step = np.linalg.lstsq(curvature, gradient, rcond=1e-13)[0]
         promise = gradient @ step / 2
@@ -50,10 +53,12 @@ def maximise(
                 break
             step /= 2
         if not improved:
-            if central or exact:
+            if central and promise > _STALLED:
+                break
+            if central or exact and promise <= _STALLED:
                 return x
-            central = True
-            gradient = scores(x, here, central).sum(axis=1)
+            central, rows = True, scores(x, here, True)
+            gradient, curvature = (exact(x), rows @ rows.T) if exact else (rows.sum(axis=1), curvature)
             continue
         x, here = x + step, there
         fresh = exact(x) if exact else scores(x, here, central).sum(axis=1)
@@ -64,3 +69,22 @@ def maximise(
         curvature += np.outer(change, change) / (change @ step) - np.outer(bent, bent) / expected
     warnings.warn(f"the fit did not converge in {max_iter} iterations", ConvergenceWarning, stacklevel=4)
     return x
+
+
+def grows(series: Array) -> bool:
+    """Whether a series with gaps rises or falls so steadily that no stationary model can hold."""
+    values = series[~np.isnan(series)]
+    if len(values) < 20:
+        return False
+    steps = np.diff(values[:: max(1, len(values) // 20)])  # long steps see through noise
+    return bool(
+        abs(steps.mean()) * np.sqrt(len(steps)) > _STEADY * steps.std() > 0 or (steps == steps[0]).all() and steps[0]
+    )
+
+
+def wanders(series: Array, inputs: Array) -> bool:
+    """Whether it grows, or what the inputs leave of it is as smooth as a random walk (von Neumann's ratio)."""
+    seen = ~np.isnan(series)
+    design = np.c_[np.ones(seen.sum()), inputs[seen]]
+    left = series[seen] - design @ np.linalg.lstsq(design, series[seen])[0]
+    return grows(left) or len(left) >= 50 and np.sum(np.diff(left) ** 2) < _WALK * np.var(left)

@@ -1,5 +1,7 @@
 """Whole passes of the filter and the smoother over a table."""
 
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,9 @@ from .system import Linear
 NO_BLOCKS, NO_SLOTS = np.zeros((0, 0)), np.zeros(0, np.int64)
 
 
+Given = Mapping[str, Array]  # for some fields of the state, what each row writes there: (rows, *the field's shape)
+
+
 class Pass(NamedTuple):
     """What a family's step reports for each row."""
 
@@ -23,22 +28,37 @@ class Pass(NamedTuple):
     std: Array
     filled: Array
     logliks: Array
+    shapes: Array
 
     @classmethod
-    def empty(cls, rows: int, channels: int) -> "Pass":
-        return cls(np.empty((rows, channels)), np.empty((rows, channels)), np.empty((rows, channels)), np.empty(rows))
+    def empty(cls, rows: int, state: Packed) -> "Pass":
+        table, shapes = (rows, state.sizes["channel"]), (rows, state.sizes["channel"] * state.sizes.get("knot", 0))
+        return cls(np.empty(table), np.empty(table), np.empty(table), np.empty(rows), np.empty(shapes))
+
+    def take(self, rows: Array | None) -> "Pass":
+        return self if rows is None else Pass(*(part[rows] for part in self))
 
 
-def run(family: Family, state: Packed, rows: Array, inputs: Array, record: bool = True) -> Pass:
+def scattered(state: Packed, given: Given | None) -> tuple[Array, Array]:
+    """The places in the buffer, and each row's values for them. A short last axis fills the start of a field's."""
+    if not given:
+        return NO_SLOTS, NO_BLOCKS
+    places = np.concatenate([state.offsets(name)[..., : part.shape[-1]].ravel() for name, part in given.items()])
+    return places, np.hstack([part.reshape(len(part), math.prod(part.shape[1:])) for part in given.values()])
+
+
+def run(
+    family: Family, state: Packed, rows: Array, inputs: Array, record: bool = True, given: Given | None = None
+) -> Pass:
     """Advance `state` through the rows."""
-    out = Pass.empty(len(rows) if record else 0, rows.shape[1])
-    family.run(state.buffer, NO_BLOCKS, NO_SLOTS, NO_SLOTS, rows, inputs, *out)
+    out = Pass.empty(len(rows) if record else 0, state)
+    family.run(state.buffer, NO_BLOCKS, NO_SLOTS, NO_SLOTS, *scattered(state, given), rows, inputs, *out)
     return out
 
 
-def logliks(system: Linear, rows: Array, inputs: Array) -> Array:
+def logliks(system: Linear, rows: Array, inputs: Array, given: Given | None = None) -> Array:
     """Each row's term of the exact log-likelihood."""
-    return run(kalman.FAMILY, system.pack(), rows, inputs).logliks
+    return run(kalman.FAMILY, system.pack(), rows, inputs, given=given).logliks
 
 
 def score(system: Linear, rows: Array, inputs: Array) -> tuple[Array, Array, Array, Array]:
@@ -61,13 +81,14 @@ class Smoothing(NamedTuple):
     state_covs: Array
 
 
-def smooth(system: Linear, rows: Array, inputs: Array) -> Smoothing:
+def smooth(system: Linear, rows: Array, inputs: Array, given: Given | None = None) -> Smoothing:
     (m, n), count = system.observation.shape, len(rows)
     joint, sources = padded(m) + padded(n), m + n + len(system.diffuse)
     check_size(count * sources * joint / 4, "the table to smooth, at a quarter of its length,")
     means, tape = np.zeros((count, joint)), np.zeros((count * sources, joint))
     work = np.zeros((7 * sources + 2, max(joint, padded(sources))))
-    smoother.smooth(system.pack(smoothing=True).buffer, rows, inputs, means, tape, np.zeros((count, 2)), work)
+    state = system.pack(smoothing=True)
+    smoother.smooth(state.buffer, *scattered(state, given), rows, inputs, means, tape, np.zeros((count, 2)), work)
     factors = tape.reshape(count, sources, joint)
     unknown = np.isinf(factors[:, 0])
     factors[:, 0][unknown] = 0.0

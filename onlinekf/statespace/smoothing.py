@@ -14,9 +14,10 @@ import math
 from ..linalg.dense import add_product, clear, column_square, copy, multiply, padded
 from ..linalg.householder import NEGLIGIBLE, compress
 from ..runtime.jit import entry, inline, kernel
-from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, tail, vec, view
-from . import filtering as kalman
-from .family import X, Y
+from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, table, tail, vec, view
+from . import filter_layout as kalman
+from .family import X, Y, check_places, scatter
+from .filtering import aim, correct, move
 
 
 @kernel
@@ -37,16 +38,18 @@ def step_back(
 
 
 @inline
-def _take_row(b: Vec, rows: Mat, t: int) -> None:
+def _arrive(b: Vec, rows: Mat, inputs: Mat, places: Array, given: Mat, t: int) -> None:
+    """The time update into row t, unless it is the first, and its measurement update."""
+    if len(places):
+        scatter(b, places, given[t])
+    if t > 0:
+        for j in range(length(b, X)):
+            vec(b, kalman.CONTROL)[j] = 0.0 if math.isnan(inputs[t - 1, j]) else inputs[t - 1, j]
+        move(b)
     for j in range(length(b, Y)):
         vec(b, Y)[j] = rows[t, j]
-
-
-@inline
-def _move(b: Vec, inputs: Mat, t: int) -> None:
-    for j in range(length(b, X)):
-        vec(b, kalman.CONTROL)[j] = 0.0 if math.isnan(inputs[t, j]) else inputs[t, j]
-    kalman.predict(b)
+    aim(b)
+    correct(b)
 
 
 @kernel
@@ -61,24 +64,42 @@ def _sources(b: Vec, out: Mat, first: int, width: int) -> None:
             clear(out[i], width)
 
 
-@entry("void(f8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])", nogil=True)
-def smooth(buffer: Array, rows: Array, inputs: Array, means: Array, tape: Array, marks: Array, work: Array) -> None:
+@entry(
+    "void(f8[::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])",
+    nogil=True,
+)
+def smooth(
+    buffer: Array,
+    places: Array,
+    given: Array,
+    rows: Array,
+    inputs: Array,
+    means: Array,
+    tape: Array,
+    marks: Array,
+    work: Array,
+) -> None:
     """Smooth `rows` from the start in `buffer`, a Kalman layout with a carried column for each source.
 
     With e sources, `tape` is (T e, M + N), `marks` (T, 2) and `work` (7 e + 2, the wider of e and M + N).
     On return `means` holds the joint means, and each e rows of `tape` a factor of their covariance. A
     variable that stays diffuse has infinity in the first of those rows.
     """
-    b, mean, factors, scratch = view(buffer), view(means), view(tape), view(work)
+    b, count = view(buffer), len(rows)
     finite, joint = length(b, kalman.W), means.shape[1]
     e, width = finite + length(b, kalman.D), length(b, kalman.MEAN) - joint
-    for t in range(len(rows)):
-        _take_row(b, view(rows), t)
-        kalman.correct(b)
+    mean, factors = (
+        table(means, count, padded(length(b, Y)) + padded(length(b, kalman.A))),
+        table(tape, count * e, joint),
+    )
+    scratch, extras = table(work, 7 * e + 2, max(e, joint)), table(given, count if len(places) else 0, len(places))
+    values, controls = table(rows, count, length(b, Y)), table(inputs, count, length(b, X))
+    check_places(buffer, places)
+    for t in range(count):
+        _arrive(b, values, controls, places, extras, t)
         copy(mean[t], vec(b, kalman.MEAN), joint)
         _sources(b, corner(factors, t * e, 0), 0, joint)
         marks[t, 0], marks[t, 1] = b[kalman.TOP], b[kalman.COUNT]
-        _move(b, view(inputs), t)
     V, G, E, spare = scratch, corner(scratch, e, 0), corner(scratch, 2 * e, 0), corner(scratch, 3 * e, 0)
     s, rank, diffuse = scratch[7 * e], finite, int(b[kalman.COUNT])
     for i in range(finite):
@@ -95,9 +116,7 @@ def smooth(buffer: Array, rows: Array, inputs: Array, means: Array, tape: Array,
                 copy(row, base[i], joint)
                 clear(tail(row, joint), width)
                 row[joint + i] = 1.0
-            _move(b, view(inputs), t)
-            _take_row(b, view(rows), t + 1)
-            kalman.correct(b)
+            _arrive(b, values, controls, places, extras, t + 1)
             _sources(b, G, joint, width)
             unseen = corner(mat(b, kalman.MOVED), 0, padded(length(b, kalman.A)))
             g = tail(vec(b, kalman.MEAN), joint)

@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.packed import Packed
 from ..runtime.pointers import Array
 from .family import Family
-from .passes import Pass
+from .passes import Given, Pass, scattered
 
 
 def in_threads(work: Callable[[int, int], None], cuts: list[int]) -> None:
@@ -22,14 +22,24 @@ def in_threads(work: Callable[[int, int], None], cuts: list[int]) -> None:
 
 
 def run_rows(
-    family: Family, state: Packed, blocks: Array, slots: Array, rows: Array, inputs: Array, out: Pass, threads: int
+    family: Family,
+    state: Packed,
+    blocks: Array,
+    slots: Array,
+    rows: Array,
+    inputs: Array,
+    out: Pass,
+    threads: int,
+    given: Given | None = None,
 ) -> None:
     """Learn row t into blocks[slots[t]], in order; a slot of -1 skips its row. `state` lends its constants."""
-    order = np.argsort(slots, kind="stable")
+    order, extras = np.argsort(slots, kind="stable"), scattered(state, given)
     ranked = slots[order]
     if len(order) and ranked[-1] >= 0:
         starts = np.searchsorted(ranked, np.maximum(0, ranked[np.arange(threads) * len(order) // threads]))
         in_threads(
-            lambda first, stop: family.run(state.copy().buffer, blocks, slots, order[first:stop], rows, inputs, *out),
+            lambda first, stop: family.run(
+                state.copy().buffer, blocks, slots, order[first:stop], *extras, rows, inputs, *out
+            ),
             [*np.unique(starts).tolist(), len(order)],
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,17 @@ from ..linalg.factors import triangle
 from ..linalg.householder import NEGLIGIBLE
 from ..runtime.packed import Packed
 from ..runtime.pointers import Array
-from . import filtering as kalman
+from . import filter_layout as kalman
+from .discretise import SPANS
+
+
+class Rates(NamedTuple):
+    """A model in continuous time: x' = drift x + control u + offset + noise, whose density is noise' noise."""
+
+    drift: Array
+    noise: Array
+    control: Array
+    offset: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +38,11 @@ class Linear:
     mean: Array
     factor: Array
     diffuse: Array
+    rates: Rates | None = None  # if its step is one unit of such a model
 
     def rotated(self, basis: Array) -> "Linear":
         """The same system for the state `basis` x, where `basis` is orthogonal."""
+        r = self.rates
         return dataclasses.replace(
             self,
             transition=basis @ self.transition @ basis.T,
@@ -40,6 +53,7 @@ class Linear:
             mean=basis @ self.mean,
             factor=self.factor @ basis.T,
             diffuse=self.diffuse @ basis.T,
+            rates=r and Rates(basis @ r.drift @ basis.T, r.noise @ basis.T, basis @ r.control, basis @ r.offset),
         )
 
     def pack(self, smoothing: bool = False) -> Packed:
@@ -47,18 +61,19 @@ class Linear:
         (m, n), diffuse = self.observation.shape, len(self.diffuse)
         carried = padded(n) + (padded(m + n + diffuse) if smoothing else 0)
         axes = {"channel": m, "state": n, "input": self.control.shape[1], "diffuse": diffuse, "source": m + n}
+        tall, continuous = n + axes["input"] + 1, self.rates is not None
+        axes |= {"span": SPANS * (tall + n), "rate": tall * continuous, "drift": n * continuous}
         state = Packed(kalman.LAYOUT, axes | {"carried": carried, "joint": padded(m) + carried})
-        self.write_dynamics(state)
+        state["transition"], state["control_matrix"] = self.transition.T, self.control.T
+        state["state_noise"][:, :n], state["state_offset"] = triangle(self.state_noise), self.state_offset
+        if rates := self.rates:
+            state["rates"] = np.vstack([rates.drift.T, rates.control.T, rates.offset])
+            state["density"] = triangle(rates.noise)
         state["observation"], state["obs_noise"] = self.observation.T, triangle(self.obs_noise)
         state["obs_offset"], state["band"] = self.obs_offset, n
         state["dropped"] = state["innovation"] = np.nan
         self.write_start(state)
         return state
-
-    def write_dynamics(self, state: Packed) -> None:
-        state["transition"], state["control_matrix"] = self.transition.T, self.control.T
-        state["state_noise"][:, : len(self.mean)] = triangle(self.state_noise)
-        state["state_offset"] = self.state_offset
 
     def write_start(self, state: Packed) -> None:
         """Make this system's start the filter's prediction for the next row."""
@@ -68,6 +83,19 @@ class Linear:
         state["next_factor"][:, :n] = triangle(self.factor)
         state["next_diffuse"][: len(self.diffuse), :n] = self.diffuse
         state["next_diffuse_count"], state["steady"] = len(self.diffuse), 0
+
+    def deviations(self, horizon: int, count: int, rng: np.random.Generator) -> Array:
+        """Joint paths of y less its mean, (count, horizon, channels), each cell in units of its own deviation."""
+
+        def draw(rows: Array) -> Array:
+            return rng.standard_normal((count, len(rows))) @ rows
+
+        paths, state = np.empty((count, horizon, len(self.observation))), draw(self.factor)
+        for t, cov in zip(range(horizon), self.forecast_covs(), strict=False):
+            std = np.sqrt(cov.diagonal())
+            paths[:, t] = (state @ self.observation.T + draw(self.obs_noise)) / np.where(std > 0, std, 1.0)
+            state = state @ self.transition.T + draw(self.state_noise)
+        return paths
 
     def forecast_covs(self) -> Iterator[Array]:
         """The covariance of y at the start and at each later row (1.12-1.13)."""

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,12 +10,14 @@ from river import base
 
 from .. import checks
 from ..errors import InputError
-from ..runtime.packed import Packed
+from ..runtime.packed import FORMAT, Packed
 from ..runtime.pointers import Array
 from ..statespace.family import Family
 from ..statespace.passes import Pass
+from .flags import UNSEEN, Flags
 from .ports import KINDS, Port
-from .tables import Names, Rejects, Table, as_row, as_table
+from .tables import Names, Rejects, Table, as_row, as_table, matched
+from .time.clock import Clock
 
 MAX_CHANNELS = 10_000
 
@@ -24,6 +27,19 @@ class Saved(base.Estimator):
 
     Pickle, deepcopy and checkpoints all go through that one description.
     """
+
+    _free: frozenset[str] = frozenset()  # public attributes that are read afresh at each use
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_" and name in self.__dict__ and name not in self._free and not self._same(name, value):
+            raise AttributeError(
+                f"{name} cannot be changed once the {type(self).__name__} is built: use clone({{{name!r}: ...}})"
+            )
+        object.__setattr__(self, name, value)
+
+    def _same(self, name: str, value: Any) -> bool:
+        old = self.__dict__[name]
+        return old is value or isinstance(old, int | float | str | tuple) and type(old) is type(value) and old == value
 
     def _dump(self) -> dict[str, Any]:
         return {}
@@ -40,6 +56,7 @@ class Saved(base.Estimator):
         return {"params": params, "state": self._dump()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).clear()
         type(self).__init__(self, **state["params"])
         self._load(state["state"])
 
@@ -71,11 +88,28 @@ class Setting:
             state[self.name] = value or 0.0
 
 
+class Checked:
+    """An argument of a wrapper that may be set later, through the same check."""
+
+    def __init__(self, check: Callable[[str, Any], Any]) -> None:
+        self.check = check
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        return self if model is None else model.__dict__[f"_{self.name}"]
+
+    def __set__(self, model: Any, value: Any) -> None:
+        model.__dict__[f"_{self.name}"] = self.check(self.name, value)
+
+
 class Snapshot(NamedTuple):
     state: Packed
     block: Array
     y: Port
     x: Port
+    clock: Clock
 
 
 class Compiled(Saved):
@@ -85,10 +119,16 @@ class Compiled(Saved):
     _settings: dict[str, float | None]
     _roles = "channel", "input"
     _input_start = 0  # the slots of X before this one belong to the estimator
+    _holds_inputs = False  # whether a missing input keeps its last value, which the field `last` then ends with
+    _floats = True  # whether the model has a level of its own, which takes up that of an input that starts late
+    _clock = Clock(None)
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
         """A state that has learnt nothing."""
         raise NotImplementedError
+
+    def _upgrade(self, state: Packed) -> None:
+        """Fill in the fields that format 1 lacks."""
 
     def _states(self) -> list[Packed]:
         return [self._state] if hasattr(self, "_state") else []
@@ -99,29 +139,48 @@ class Compiled(Saved):
 
     def _start(self, channels: Names, inputs: Names, policies: tuple[str, str]) -> None:
         kinds = type(None), type(None)
-        self._adopt(self._allocate(channels, inputs), (channels, inputs), policies, kinds)
+        self._adopt(
+            self._allocate(channels, inputs), (channels, inputs), policies, kinds, dict.fromkeys(inputs, UNSEEN)
+        )
 
-    def _adopt(self, state: Packed, names: Any, policies: Any, kinds: Any) -> None:
+    def _adopt(self, state: Packed, names: Any, policies: Any, kinds: Any, habits: Any) -> None:
         targets = state["y"], state["x"][self._input_start :]
-        self._use(state, *map(Port, self._roles, policies, names, kinds, targets))
+        flags = Flags(habits, state["last"][len(state["last"]) - len(names[1]) :]) if self._holds_inputs else None
+        self._use(state, *map(Port, self._roles, policies, names, kinds, targets, (None, flags)))
+
+    def _move_to(self, state: Packed) -> None:
+        """Take another state with the same names."""
+        ports = self._y, self._x
+        self._adopt(state, *zip(*((port.names, port.policy, port.kind) for port in ports), strict=True), self._habits)
+
+    @property
+    def _habits(self) -> dict[Any, int]:
+        return self._x.flags.habits if self._x.flags else {}
 
     def _use(self, state: Packed, y: Port, x: Port) -> None:
         self._state, self._buffer, self._y, self._x = state, state.buffer, y, x
-        self._predicted, self._now = state["predicted"], state["now"]
-        for name, value in self._settings.items():
-            state[name] = value or 0.0
+        self._predicted, self._now, self._previewed = state["predicted"], state["now"], state["preview"]
+        self._block = state.block
+        self._scalars: Any = state.buffer.data
+        self._apply(self._settings)
 
-    def _admit(self, y: Table, x: Table) -> None:
-        """Make room for the names of checked tables, and note their kinds. If it raises, nothing changed."""
+    def _admit(self, y: Table, x: Table) -> Table:
+        """Make room for the names of checked tables, and note their kinds. If it raises, nothing changed.
+
+        Returns the inputs, with zeros for the flags that they leave out.
+        """
         ports = self._y, self._x
-        names = self._y.admit(y), self._x.admit(x)
+        names, habits = (self._y.admit(y), self._x.admit(x)), self._habits
+        if self._x.flags:
+            x = x._replace(names=names[1]) if x.names is None and names[1] != self._x.names else x
+            x, habits = self._x.flags.settle(x, self._x.names, None if self._floats else int(not self._state["rows"]))
         kinds = [
             port.kind if table.kind is type(None) or not table.values.size and table.kind is not dict
             or table.kind is float and len(new) != 1 else table.kind
             for port, table, new in zip(ports, (y, x), names, strict=True)
         ]  # fmt: skip
-        if names == (self._y.names, self._x.names) and kinds == [self._y.kind, self._x.kind]:
-            return
+        if names == (self._y.names, self._x.names) and kinds == [self._y.kind, self._x.kind] and habits == self._habits:
+            return x
         state = self._state
         if (len(names[0]), len(names[1])) != (self._y.size, self._x.size):
             if max(map(len, names)) > MAX_CHANNELS:
@@ -132,7 +191,8 @@ class Compiled(Saved):
             "fixed" if port.policy == "unnamed" and new != port.names else port.policy
             for port, new in zip(ports, names, strict=True)
         ]
-        self._adopt(state, names, policies, kinds)
+        self._adopt(state, names, policies, kinds, habits)
+        return x
 
     def _read_inputs(self, x: Any) -> Table:
         return as_row(None if self._x.policy == "ignore" else x, self._x.role, self._x.names)
@@ -140,7 +200,7 @@ class Compiled(Saved):
     def _enter(self, y: Any, x: Any) -> None:
         """The careful route into the buffer, for a row of a new kind or with new names, or a bad one."""
         row, inputs = as_row(y, self._y.role, self._y.names), self._read_inputs(x)
-        self._admit(row, inputs)
+        inputs = self._admit(row, inputs)
         self._y.target[:], self._x.target[:] = self._y.arrange(row)[0], self._x.arrange(inputs)[0]
 
     def _known_inputs(self, inputs: Table) -> Array:
@@ -148,30 +208,41 @@ class Compiled(Saved):
         if self._x.policy != "grow" or inputs.names is None:
             names = self._x.admit(inputs)
             inputs = inputs._replace(names=None) if self._x.policy == "unnamed" and names != self._x.names else inputs
+        if self._habits:
+            inputs = self._x.flags.settle(inputs, self._x.names, None)[0]  # type: ignore[union-attr]
         return self._x.arrange(inputs)
 
-    def _read_tables(self, Y: Any, X: Any, rejects: Rejects = None) -> tuple[Table, Table]:
-        rows = as_table(Y, self._y.role, self._y.names, rejects)
+    def _read_tables(self, Y: Any, X: Any, rejects: Rejects = None, t: Any = None) -> tuple[Table, Table]:
+        """The one place where tables enter, and their labels are used."""
+        rows = self._y.labelled(as_table(Y, self._y.role, self._y.names, rejects, t))
         if X is None or self._x.policy == "ignore":
             return rows, Table(np.empty((len(rows.values), 0)), (), type(None))
-        inputs = as_table(X, self._x.role, self._x.names, rejects)
-        if len(inputs.values) != len(rows.values):
-            name = f" {inputs.names[0]!r}" if inputs.names else ""
-            raise InputError(
-                f"wrong length: {self._x.role}{name} has {len(inputs.values)} rows, and the "
-                f"{self._y.role}s have {len(rows.values)}"
-            )
-        return rows, inputs
+        bad: Rejects = None if rejects is None else {}
+        inputs = self._x.labelled(as_table(X, self._x.role, self._x.names, bad))
+        if bad and rejects is not None:  # by the rows that they go with
+            numbers = matched(rows, inputs._replace(values=np.arange(len(inputs.values))), self._x.role).values
+            rejects.update({row: bad[number] for row, number in enumerate(numbers.tolist()) if number in bad} | rejects)
+        inputs = matched(rows, inputs, self._x.role)
+        return rows if rows.times else rows._replace(times=inputs.times), inputs
 
     def _snapshot(self) -> Snapshot:
-        return Snapshot(self._state, self._state.block.copy(), self._y, self._x)
+        return Snapshot(self._state, self._block.copy(), self._y, self._x, self._clock)
 
     def _rewind(self, snapshot: Snapshot) -> None:
         snapshot.state.block[:] = snapshot.block
         if snapshot.y is not self._y:
             self._use(snapshot.state, snapshot.y, snapshot.x)
-        for name, value in self._settings.items():
-            snapshot.state[name] = value or 0.0
+        if snapshot.clock is not self._clock:
+            self._set_clock(snapshot.clock)
+        self._apply(self._settings)
+
+    def _apply(self, settings: dict[str, float | None] | None = None) -> dict[str, float | None]:
+        for name, value in (settings or {}).items():
+            self._state[name] = value or 0.0
+        return dict(self._settings)
+
+    def _set_clock(self, clock: Clock) -> None:
+        self._clock = clock
 
     def _step_inputs(self, inputs: Array) -> Array:
         return inputs
@@ -195,11 +266,23 @@ class Compiled(Saved):
             "policies": [port.policy for port in ports],
             "kinds": [labels[port.kind] for port in ports],
             "fields": self._state.dump(),
+            "version": FORMAT,
+            "habits": dict(self._habits),
+            "clock": self._clock.dump(),
         }
 
     def _load(self, state: dict[str, Any]) -> None:
         packed = self._allocate(*state["names"])
         if [packed.sizes["channel"], packed.sizes["input"] - self._input_start] != list(map(len, state["names"])):
             raise ValueError("the names do not fit the model")
-        packed.restore(state["fields"])
-        self._adopt(packed, state["names"], state["policies"], [KINDS[kind] for kind in state["kinds"]])
+        packed.restore(state["fields"], version=(version := state.get("version", 1)))
+        if version == 1:
+            self._upgrade(packed)
+        self._adopt(
+            packed,
+            state["names"],
+            state["policies"],
+            [KINDS[kind] for kind in state["kinds"]],
+            dict(state.get("habits", {})),
+        )
+        self._set_clock(self._clock.restored(state["clock"]) if version > 1 else self._clock)

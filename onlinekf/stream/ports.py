@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 import struct
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..runtime.pointers import Array
+from .flags import Flags
 from .tables import Names, Table, in_order
 
 KINDS = {"none": type(None), "float": float, "dict": dict, "list": list, "array": np.ndarray}
@@ -77,12 +79,16 @@ class Port:
     but still takes its names from the first frame, and "ignore" passes over everything. `take` is a `_taker`.
     """
 
-    __slots__ = ("role", "policy", "names", "kind", "slots", "size", "target", "take")
+    __slots__ = ("role", "policy", "names", "kind", "slots", "size", "target", "flags", "take")
 
-    def __init__(self, role: str, policy: str, names: Names, kind: type, target: Array) -> None:
+    def __init__(
+        self, role: str, policy: str, names: Names, kind: type, target: Array, flags: Flags | None = None
+    ) -> None:
         self.role, self.policy, self.names, self.kind, self.target = role, policy, names, kind, target
         self.slots, self.size = {name: slot for slot, name in enumerate(names)}, len(names)
-        self.take = _taker(names, kind, target)
+        self.flags, self.take = flags, _taker(names, kind, target)
+        if flags and flags.habits:
+            self.take = flags.guard(self.take, self.slots, target)
 
     def give(self, values: Array, kind: type | None = None) -> Any:
         """A row in the kind that was last given."""
@@ -96,6 +102,26 @@ class Port:
         if self.size > 1:
             return values.copy() if self.policy == "unnamed" else dict(zip(self.names, values.tolist(), strict=True))
         return float(values[0]) if self.size else 0.0
+
+    def labelled(self, table: Table) -> Table:
+        """A series as a table of its name, if that can be one of the names here."""
+        label, known = table.label, self.names
+        if label is None or self.role == "target" or self.policy == "ignore":
+            return table
+        fresh = self.policy == "unnamed" and self.size == 1 or self.policy == "grow" and self.size != 1
+        if label in self.slots or fresh:
+            return table._replace(names=(label,))
+        if self.size == 1 and known[0] not in ("y", 0):
+            warnings.warn(f"the series named {label!r} is taken for the {self.role} {known[0]!r}", stacklevel=5)
+        return table
+
+    def give_many(self, values: Array, kind: type | None = None) -> list[Any]:
+        kind, names = kind or self.kind, self.names
+        if kind is dict:
+            return [dict(zip(names, row)) for row in values.tolist()]  # noqa: B905
+        if kind is float and self.size == 1:
+            return values[:, 0].tolist()
+        return [self.give(row, kind) for row in values]
 
     def admit(self, table: Table) -> Names:
         """The names after this table. Raises if it does not fit, and changes nothing."""
@@ -114,7 +140,7 @@ class Port:
         if not new:
             return self.names
         if self.policy == "grow":
-            return self.names + (tuple(new) if table.ordered and self.role != "feature" else in_order(new))
+            return self.names + (tuple(new) if table.ordered else in_order(new))
         if self.policy == "unnamed" and width == self.size and (table.ordered or width == 1):
             return table.names
         hint = "; give the model names to use dicts" if self.policy == "unnamed" else ""
@@ -138,7 +164,11 @@ class Port:
 
     def dress(self, table: Table, values: Array) -> Any:
         """The inverse of `arrange`: results in slot order, as the same kind of table."""
+        return table.wrap(self.select(table, values))
+
+    def select(self, table: Table, values: Array) -> Array:
+        """Results in slot order, in the order of the table's columns."""
         columns = self.columns(table)
         if not len(values):
-            return table.wrap(table.values)
-        return table.wrap(values if columns is None else values[:, columns])
+            return np.empty((*table.values.shape, *values.shape[2:]))
+        return values if columns is None else values[:, columns]

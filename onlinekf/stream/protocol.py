@@ -1,5 +1,6 @@
 """All that the wrappers, checkpoints, Spark and the command line may use of a model, beside its public verbs."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, runtime_checkable
 
@@ -9,9 +10,12 @@ from ..statespace.family import Family
 from ..statespace.passes import Pass
 from .estimator import Compiled, Snapshot
 from .forecaster import Outlook
+from .layout import Laid
 from .ports import Port
 from .results import Distribution, Replay
-from .tables import Rejects, Table
+from .tables import Names, Rejects, Table
+from .time.clock import Clock, Plan
+from .time.stamps import Dress, Times
 
 
 @runtime_checkable
@@ -45,13 +49,13 @@ class Core(Protocol):
 
     def read_inputs(self, x: Any) -> Table: ...
 
-    def read_tables(self, Y: Any, X: Any, rejects: Rejects = None) -> tuple[Table, Table]: ...
+    def read_tables(self, Y: Any, X: Any, rejects: Rejects = None, t: Any = None) -> tuple[Table, Table]: ...
 
-    def admit(self, rows: Table, inputs: Table) -> None:
-        """Make room for the tables' names. This may replace the state and the ports."""
+    def admit(self, rows: Table, inputs: Table) -> Table:
+        """Make room for the tables' names, and return the inputs to learn. This may replace the state and the ports."""
 
-    def arranged(self, Y: Any, X: Any) -> tuple[Table, Array, Array]:
-        """Read and admit tables: the table as it came, and the rows and inputs for the step."""
+    def arranged(self, Y: Any, X: Any, t: Any = None) -> Laid:
+        """Read and admit tables, and lay them out in time. All their rows must then go through the step."""
 
     def step_inputs(self, inputs: Array) -> Array:
         """The inputs in slot order, with any that the step wants of its own."""
@@ -63,6 +67,9 @@ class Core(Protocol):
     def rewind(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot, with today's settings."""
 
+    def apply(self, settings: dict[str, float | None] | None = None) -> dict[str, float | None]:
+        """Have the step use other settings for a while. Returns the estimator's own."""
+
     def trial(self) -> AbstractContextManager[None]:
         """Whatever is learnt inside is undone."""
 
@@ -70,16 +77,41 @@ class Core(Protocol):
 
     def load(self, state: dict[str, Any]) -> None: ...
 
+    def upgrade(self, state: Packed) -> None:
+        """Fill in the fields that format 1 lacks."""
+
     def check_stack(self, xs: bool = True) -> None:
         """Raise if copies of it cannot be stacked, or, with no `xs`, cannot forecast."""
 
     def run_panel(self, blocks: Array, slots: Array, rows: Array, out: Pass, threads: int) -> bool:
         """Learn a panel (rows, keys, channels) by a faster route than its step, if it has one."""
 
-    def means(self, horizon: int, xs: Any) -> Array:
-        """A forecast, as an array."""
+    def clock_for(self, explicit: bool) -> Clock:
+        """Its clock, for times that a table came with, or that were given explicitly."""
 
-    def distribution(self, inputs: Array) -> Distribution: ...
+    def set_clock(self, clock: Clock) -> None: ...
+
+    def on_grid(self, freq: Any) -> Any:
+        """A copy of the estimator with another `freq`."""
+
+    def given(self, table: Table, plan: Plan | None, **options: Any) -> dict[str, Array]:
+        """What each row brings for the step, such as its `dt`."""
+
+    def timeline(self, horizon: int, first: int = 1) -> Callable[[], tuple[Times | None, Dress | None]]: ...
+
+    def rows_in(self, horizon: Any) -> Any:
+        """A horizon that may be a duration, in rows."""
+
+    def future(self, horizon: Any, xs: Any) -> Array:
+        """The checked inputs of a forecast, a row for each of its rows."""
+
+    def foresee(self, inputs: Array, planes: int) -> Array:
+        """The means; with two planes, the deviations too."""
+
+    def distribution(self, inputs: Array, timeline: Any = None) -> Distribution: ...
+
+    def preview(self, y: Any, x: Any, gate: bool) -> tuple[float, Names, Array]:
+        """If this row were next: its surprise, and its estimate with the names."""
 
     def outlook(self, inputs: Array) -> Outlook:
         """The coming rows as a linear system."""

@@ -1,7 +1,6 @@
 """Three adapters that put a forecaster anywhere in a river pipeline."""
 
 import copy
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,26 +11,42 @@ from .. import registry
 from ..stream import protocol
 from ..stream.estimator import Saved
 from ..stream.forecaster import Forecaster
-from ..stream.tables import as_row
+from ..stream.tables import LARGEST, Table, as_table, to_float
 from .nowcaster import Nowcaster
+
+
+def forecaster(name: str, model: Any) -> Any:
+    if not isinstance(model, Forecaster | Nowcaster):
+        raise TypeError(f"{name} must be one of onlinekf's forecasters, not {model!r}")
+    return model
 
 
 class _Adapter(Saved):
     def __init__(self, model: Any) -> None:
-        if not isinstance(model, Forecaster | Nowcaster):
-            raise TypeError(f"model must be one of onlinekf's forecasters, not {model!r}")
-        self.model: Any = model
+        self.model = model
+
+    @property
+    def model(self) -> Any:
+        return self._model
+
+    @model.setter
+    def model(self, model: Any) -> None:
+        self._model, self._core = forecaster("model", model), protocol.core(model)
+
+    @property
+    def _mutable_attributes(self) -> set[str]:
+        return {"model"}
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"model": registry.public("VARMA")()}
 
 
-class Imputer(_Adapter, base.Transformer):
+class Imputer(_Adapter, base.MiniBatchTransformer):
     """A transformer that fills in missing features, from their past and from those that are present.
 
-    A pipeline transforms a row both before and after learning it, and gets the same answer both times: a
-    row equal to the one just learnt is taken to be that row, once. Features never observed are left out.
+    A pipeline transforms a row both before and after learning it, and gets the same answer each time: a
+    row equal to the one just learnt is taken to be that row, as often as earlier rows came back. Features never observed are left out.
 
     Examples
     --------
@@ -47,38 +62,75 @@ class Imputer(_Adapter, base.Transformer):
         super().__init__(model)
         self._learnt: dict[Any, float] | None = None
         self._seen: dict[Any, None] = {}
+        self._echoes = [0, 0]  # how often the latest row has come back; and the most for any row, once that is known
+        self._table: tuple[Table, Any] | None = None  # the latest that was learnt, and the same filled
 
     def _dump(self) -> dict[str, Any]:
-        return {"learnt": copy.copy(self._learnt), "seen": tuple(self._seen)}
+        return {"learnt": copy.copy(self._learnt), "seen": tuple(self._seen), "echoes": list(self._echoes)}
 
     def _load(self, state: dict[str, Any]) -> None:
         self._learnt, self._seen = state["learnt"], dict.fromkeys(state["seen"])
+        self._echoes = [int(count) for count in state.get("echoes", (0, 0))]
 
     def _present(self, x: Any) -> dict[Any, float]:
-        row = as_row(dict(x), "channel", ())
-        return {name: value for name, value in zip(x, row.values[0].tolist(), strict=True) if value == value}
+        found = {name: value for name, value in x.items() if type(value) is float and -LARGEST <= value <= LARGEST}
+        if len(found) == len(x):
+            return found
+        cells = ((name, to_float(value, "channel", name)) for name, value in x.items())
+        return {name: value for name, value in cells if value == value}
 
-    def learn_one(self, x: dict[Any, Any]) -> None:
-        present, core = self._present(x), protocol.core(self.model)
-        if not self._seen and core.state["rows"]:  # a model that came trained
-            self._seen = dict.fromkeys(core.channels.names)
-        self.model.learn_one(present)
-        self._learnt = present
-        self._seen |= dict.fromkeys(name for name in core.channels.names if name in present)
+    def _known(self) -> Any:
+        """The features that have been observed: all those of a model that came trained."""
+        return self._seen or dict.fromkeys(self._core.channels.names if self._core.state["rows"] else ())
+
+    def _moved_on(self) -> None:
+        self._echoes[1], self._learnt = max(self._echoes), None
+
+    def learn_one(self, x: dict[Any, Any], t: Any = None) -> None:
+        present, seen = self._present(x), self._known()
+        self._model.learn_one(present, t=t)
+        if self._learnt is not None and self._learnt != present:
+            self._moved_on()
+        self._learnt, self._echoes[0], self._table = present, 0, None
+        if not (seen is self._seen and present.keys() <= seen.keys()):
+            self._seen = seen | dict.fromkeys(name for name in self._core.channels.names if name in present)
 
     def transform_one(self, x: dict[Any, Any]) -> dict[Any, Any]:
-        present, core = self._present(x), protocol.core(self.model)
-        just_learnt, self._learnt = self._learnt == present, None
-        seen = self._seen or (core.channels.names if core.state["rows"] else ())
-        if all(name in present for name in seen):
-            return present
+        present, echoes, seen = self._present(x), self._echoes, self._known()
+        just_learnt = self._learnt == present and (echoes[0] < echoes[1] or not echoes[1])
         if just_learnt:
-            estimates = core.model.nowcast()
-        else:
-            with core.trial():
-                core.model.learn_one(present)
-                estimates = core.model.nowcast()
-        return {name: estimates[name] for name in seen} | present
+            echoes[0] += 1
+        elif self._learnt is not None:
+            self._moved_on()
+        if seen.keys() <= present.keys():
+            return present
+        names, values = (
+            (self._core.channels.names, self._core.state["now"])
+            if just_learnt
+            else self._core.preview(present, None, True)[1:]
+        )
+        return {name: value for name, value in zip(names, values.tolist(), strict=True) if name in seen} | present
+
+    def learn_many(self, X: Any) -> None:
+        table, seen = as_table(X, "channel", ()), self._known()
+        filled = self._model.replay(X).filled
+        present = {
+            name for name, column in zip(table.names or (), table.values.T, strict=False) if not np.isnan(column).all()
+        }
+        self._seen = seen | dict.fromkeys(name for name in self._core.channels.names if name in present)
+        last = zip(table.names or (), table.values[-1:].ravel().tolist(), strict=False)
+        self._learnt, self._echoes[0], self._table = self._present(dict(last)), 0, (table, filled)
+
+    def transform_many(self, X: Any) -> Any:
+        """Each row is filled from itself and those before it. A table equal to the one just learnt is that one."""
+        table = as_table(X, "channel", ())
+        if (
+            self._table
+            and self._table[0].names == table.names
+            and np.array_equal(self._table[0].values, table.values, True)
+        ):
+            return self._table[1]
+        return copy.deepcopy(self._model).replay(X).filled
 
 
 class OneStep(_Adapter, base.Regressor):
@@ -87,35 +139,28 @@ class OneStep(_Adapter, base.Regressor):
     The features go to the forecaster as its inputs.
     """
 
-    def learn_one(self, x: Any, y: Any) -> None:
-        self.model.learn_one(y, x)
+    def learn_one(self, x: Any, y: Any, t: Any = None) -> None:
+        self._model.learn_one(y, x, t=t) if t is not None else self._model.learn_one(y, x)
+
+    def learn_many(self, X: Any, y: Any) -> None:
+        self._model.learn_many(y, X)
 
     def predict_one(self, x: Any) -> Any:
-        return self.model.predict_one({} if x is None else x)
+        return self._model.predict_one({} if x is None else x)
 
 
 class Surprise(_Adapter, base.AnomalyDetector):
     """An anomaly detector. A row's score is the root mean square of its standardised innovation.
 
-    Ordinary rows score about 1. Channels that are missing, or cannot be predicted yet, do not count.
+    Ordinary rows score about 1. Channels that are missing, or cannot be predicted yet, do not count. The
+    first move of a channel that had never moved counts as three deviations.
     """
 
-    def learn_one(self, x: Any) -> None:
-        self.model.learn_one(x)
+    def learn_one(self, x: Any, t: Any = None) -> None:
+        self._model.learn_one(x, t=t) if t is not None else self._model.learn_one(x)
+
+    def learn_many(self, X: Any) -> None:
+        self._model.learn_many(X)
 
     def score_one(self, x: Any) -> float:
-        core = protocol.core(self.model)
-        row = as_row(x, "channel", core.channels.names)
-        with core.trial():
-            core.admit(row, core.read_inputs(None))
-            values = core.channels.arrange(row)[0]
-            expected = core.distribution(np.full((1, core.inputs.size), np.nan))
-        used = ~np.isnan(values) & np.isfinite(expected.std[0])
-        error, std = (values - expected.mean[0])[used], expected.std[0][used]
-        if np.any(error[std == 0]):
-            return math.inf  # a channel that had never moved has
-        if not (moving := std > 0).any():
-            return 0.0
-        z, std = error[moving] / std[moving], std[moving]
-        corr = expected.cov[0][np.ix_(used, used)][np.ix_(moving, moving)] / std / std[:, None]
-        return math.sqrt(max(0.0, z @ np.linalg.lstsq(corr, z, rcond=1e-12)[0]) / len(z))
+        return self._core.preview(x, None, False)[0]

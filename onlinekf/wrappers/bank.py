@@ -1,6 +1,7 @@
 """`Bank`: one model for each of many keys, in stacked arrays."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -11,15 +12,19 @@ from river import base
 
 from .. import checks, registry
 from ..errors import InputError, InputTypeError
-from ..runtime.packed import check_size
+from ..runtime.packed import FORMAT, check_size
 from ..runtime.pointers import Array
 from ..statespace import stacks
 from ..statespace.passes import Pass
-from ..stream.estimator import Compiled, Saved
+from ..stream.estimator import Checked, Compiled, Saved
 from ..stream.forecaster import MAX_HORIZON
+from ..stream.layout import Laid, check_plan, lay_out, report
 from ..stream.protocol import core
 from ..stream.results import Replay
-from ..stream.tables import Names, Table
+from ..stream.tables import Names, Table, taken
+from ..stream.time.stamps import as_list, is_date
+from .bank_clocks import KeyClocks, checked_duration
+from .bank_results import Forecasts
 
 _MOST_BYTES = 2**37
 
@@ -27,14 +32,26 @@ _MOST_BYTES = 2**37
 def _key_list(keys: Any) -> list[Any]:
     if isinstance(keys, str) or not hasattr(keys, "__iter__"):
         raise InputTypeError(f"keys must hold one key for each row, not {keys!r}")
-    series = nw.from_native(keys, series_only=True, pass_through=True)
-    if isinstance(series, nw.Series):
-        return series.to_list()
-    return (
-        keys.astype("datetime64[us]" if keys.dtype.kind == "M" else keys.dtype, copy=False).tolist()
-        if isinstance(keys, np.ndarray)
-        else list(keys)
-    )
+    return as_list(keys)
+
+
+def long_frame(keys: Any, Y: Any) -> tuple[list[Any], Any, Any]:
+    """Each row's key, the table without them, and their column's name. With no `Y`, `keys` is the whole frame."""
+    if Y is None:
+        keys, Y = None, keys
+    frame = nw.from_native(Y, eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame) or not (keys is None or isinstance(keys, str)):
+        return _key_list(keys), Y, "key"
+    if keys is None:
+        texts = [
+            name
+            for name, kind in frame.schema.items()
+            if not kind.is_numeric() and not is_date(next(iter(frame[name][:1]), None))
+        ]
+        keys = "unique_id" if "unique_id" in frame.columns else texts[0] if len(texts) == 1 else "key"
+    if keys not in frame.columns:
+        raise InputError(f"the frame has no key column {keys!r}: name it, as in learn_many('meter', frame)")
+    return _key_list(frame.get_column(keys).to_native()), frame.drop(keys).to_native(), keys
 
 
 class Bank(Saved):
@@ -49,6 +66,9 @@ class Bank(Saved):
     on_error
         With "raise", a bad row refuses the whole call. With "skip", that row alone is left out, its results
         are NaN, and it is listed in `rejected`.
+    expire
+        A duration such as "7D", or a number if times are numbers. A key that has had no row for longer than
+        this, by the newest time of any key, is forgotten.
 
     Examples
     --------
@@ -59,19 +79,26 @@ class Bank(Saved):
     (array([7., 2.]), 2.0)
     """
 
-    def __init__(self, prototype: Any, *, threads: int = 1, on_error: str = "raise") -> None:
+    threads = Checked(functools.partial(checks.integer, least=1, most=1024))
+    on_error = Checked(functools.partial(checks.choice, options=("raise", "skip")))
+    expire = Checked(checked_duration)
+    _free = frozenset({"rejected"})
+
+    def __init__(self, prototype: Any, *, threads: int = 1, on_error: str = "raise", expire: Any = None) -> None:
         if not isinstance(prototype, Compiled):
             raise TypeError(
                 f"prototype must be an RLS with one target, or a forecaster that is no wrapper, not {prototype!r}"
             )
         core(prototype).check_stack()
-        self.prototype, self.threads = prototype, checks.integer("threads", threads, 1, 1024)
-        self.on_error = checks.choice("on_error", on_error, ("raise", "skip"))
+        self.prototype, self.threads = prototype, threads
+        self.on_error, self.expire = on_error, expire
+        self._clocks, self._key_name = KeyClocks(), "key"
+        self._rejected_rows: list[int] = []
         self.rejected: list[tuple[Hashable, InputError]] = []  # the latest call's
         self._core = core(copy.deepcopy(prototype))  # has every name, and the state of a new key
         self._regression = isinstance(prototype, base.Regressor)
         self._slots: dict[Hashable, int] = {}
-        self._free: list[int] = []
+        self._vacant: list[int] = []
         self._blocks = np.empty((0, len(self._core.state.block)))
 
     @classmethod
@@ -81,20 +108,34 @@ class Bank(Saved):
     def _inner(self) -> Any:
         return self._core.model
 
+    @property
+    def _mutable_attributes(self) -> set[str]:
+        return {"threads", "on_error", "expire"}
+
     def _places(self) -> Array:
         return np.fromiter(self._slots.values(), np.int64, len(self._slots))
 
     def _dump(self) -> dict[str, Any]:
         places = self._places()
         blocks = self._blocks[: len(places)] if (places == np.arange(len(places))).all() else self._blocks[places]
-        return {"model": self._core.model, "keys": list(self._slots), "fields": self._core.state.dump(blocks)}
+        found = {"model": self._core.model, "keys": list(self._slots), "fields": self._core.state.dump(blocks)}
+        return found | {"version": FORMAT, "clocks": self._clocks.dump(), "key_name": self._key_name}
 
     def _load(self, state: dict[str, Any]) -> None:
         if type(state["model"]) is not type(self.prototype):
             raise ValueError("the keys' model is not the prototype's")
         self._core, self._slots = core(copy.deepcopy(state["model"])), dict(zip(state["keys"], itertools.count()))
         self._blocks = np.zeros((len(self._slots), len(self._core.state.block)))
-        self._core.state.restore(state["fields"], self._blocks)
+        self._core.state.restore(state["fields"], self._blocks, version := state.get("version", 1))
+        if version > 1:
+            self._clocks.load(state["clocks"], self._core)
+            self._key_name = state["key_name"]
+        else:
+            spare = self._core.state.copy()
+            for block in self._blocks:
+                spare.block[:] = block
+                self._core.upgrade(spare)
+                block[:] = spare.block
 
     @property
     def names(self) -> Names:
@@ -118,11 +159,14 @@ class Bank(Saved):
         """A standalone copy of a key's model."""
         block, model = self._blocks[self._slots[key]], copy.deepcopy(self._core.model)
         core(model).state.block[:] = block
+        if key in self._clocks.own:
+            core(model).set_clock(self._clocks.own[key])
         return model
 
     def __delitem__(self, key: Hashable) -> None:
         """Forget a key. If it comes again, it starts afresh."""
-        self._free.append(self._slots.pop(key))
+        self._vacant.append(self._slots.pop(key))
+        self._clocks.own.pop(key, None)
 
     def freeze(self) -> None:
         """Stop every key, and those to come, from learning parameters."""
@@ -136,27 +180,34 @@ class Bank(Saved):
             raise TypeError("an RLS cannot be frozen")
         self._core.state["frozen"] = self._core.state.within(self._blocks, "frozen")[:] = value
 
-    def _read(self, keys: list[Any], count: int, Y: Any, X: Any) -> tuple[Table, Array, Array, list[int]]:
-        """Check `count` rows, whose keys repeat `keys`, and make room for their names."""
-        model, rejects = self._core, dict[int, InputError]()
-        table, inputs = model.read_tables(Y, X, rejects)
-        if len(table.values) != count:
-            raise InputError(f"wrong length: there are {count} keys for {len(table.values)} rows")
+    def _refuse(self, keys: list[Any], rejects: dict[int, InputError]) -> list[tuple[Hashable, InputError]]:
         rejected = [(keys[t % len(keys)], error) for t, error in sorted(rejects.items())]
         if rejected and self.on_error == "raise":
             raise type(rejected[0][1])(f"key {rejected[0][0]!r}: {rejected[0][1]}")
-        before, regression = model.state, self._regression
-        if regression and table.values.shape[1] != 1:
+        return rejected
+
+    def _read(
+        self, keys: list[Any], count: int, Y: Any, X: Any, t: Any = None
+    ) -> tuple[Table, Table, dict[int, InputError]]:
+        """Check `count` rows, whose keys repeat `keys`."""
+        rejects = dict[int, InputError]()
+        table, inputs = self._core.read_tables(Y, X, rejects, t)
+        if len(table.values) != count:
+            raise InputError(f"wrong length: there are {count} keys for {len(table.values)} rows")
+        self._refuse(keys, rejects)
+        if self._regression and table.values.shape[1] != 1:
             raise InputError(f"wrong shape: a bank of RLS has one target, not {table.values.shape[1]}")
-        table = table._replace(names=None, kind=float) if regression else table
-        model.admit(table, inputs)
+        return table._replace(names=None, kind=float) if self._regression else table, inputs, rejects
+
+    def _admit(self, table: Table, inputs: Table) -> tuple[Array, Array]:
+        """Make room for the tables' names, and return their rows for the step."""
+        model, before = self._core, self._core.state
+        inputs = model.admit(table, inputs)
         if model.state is not before:
             blocks = np.tile(model.state.block, (len(self._blocks), 1))
             model.state.inherit(before, self._blocks, blocks)
             self._blocks = blocks
-        self.rejected = rejected
-        controls = model.step_inputs(model.inputs.arrange(inputs))
-        return table, model.channels.arrange(table), controls, sorted(rejects)
+        return model.channels.arrange(table), model.step_inputs(model.inputs.arrange(inputs))
 
     def _new_keys(self, keys: list[Any]) -> list[Hashable]:
         try:
@@ -171,50 +222,89 @@ class Bank(Saved):
 
     def _place(self, keys: list[Any], new: list[Hashable]) -> Array:
         """Each key's slot, after giving the new ones theirs."""
-        used, reused = len(self._slots) + len(self._free), min(len(new), len(self._free))
+        used, reused = len(self._slots) + len(self._vacant), min(len(new), len(self._vacant))
         stop = used + len(new) - reused
         if stop > len(self._blocks):
             blocks = np.empty((max(stop, used + used // 8), self._blocks.shape[1]))
             blocks[:used], self._blocks = self._blocks[:used], blocks
-        places = [self._free.pop() for _ in range(reused)]
+        places = [self._vacant.pop() for _ in range(reused)]
         self._blocks[places] = self._blocks[used:stop] = self._core.state.block
         self._slots.update(zip(new, itertools.chain(places, range(used, stop)), strict=True))
         if len(new) == len(keys) and not reused:
             return np.arange(used, stop)
         return np.fromiter(map(self._slots.__getitem__, keys), np.int64, len(keys))
 
-    def _run(self, keys: Any, Y: Any, X: Any, record: bool) -> tuple[Table, Pass]:
-        frame = nw.from_native(Y, eager_only=True, pass_through=True)
-        if isinstance(keys, str) and isinstance(frame, nw.DataFrame):
-            if keys not in frame.columns:
-                raise InputError(f"the frame has no key column {keys!r}")
-            keys, Y = frame.get_column(keys).to_native(), frame.drop(keys).to_native()
+    def _run(self, keys: Any, Y: Any, X: Any, t: Any, record: bool, options: dict[str, Any]) -> tuple[Table, Pass]:
+        keys, Y, name = long_frame(keys, Y)
         if self._regression and len(getattr(Y, "shape", ())) == 2 and len(getattr(X, "shape", ())) == 1:
             Y, X = X, Y  # in the order of RLS.replay
-        new = self._new_keys(keys := _key_list(keys))
-        table, rows, inputs, bad = self._read(keys, len(keys), Y, X)
-        return table, self._learn(self._place(keys, new), rows, inputs, bad, record)
+        new = self._new_keys(keys)
+        table, inputs, rejects = self._read(keys, len(keys), Y, X, t)
+        if table.times and not self._regression and options.get("dt") is None:
+            out = self._run_timed(keys, new, table, inputs, rejects, t is not None, record, options)
+        else:
+            given = self._core.given(table, None, **options) if options else {}
+            rows, controls = self._admit(table, inputs)
+            out = self._learn(self._place(keys, new), rows, controls, sorted(rejects), record, given)
+        self.rejected, self._key_name, self._rejected_rows = self._refuse(keys, rejects), name, sorted(rejects)
+        return table, out
 
-    def _learn(self, slots: Array, rows: Array, inputs: Array, bad: list[int], record: bool) -> Pass:
-        out, slots[bad] = Pass.empty(len(rows) if record else 0, rows.shape[1]), -1
-        stacks.run_rows(self._core.family, self._core.state, self._blocks, slots, rows, inputs, out, self.threads)
-        if record:
-            out.predicted[bad] = out.std[bad] = out.filled[bad] = np.nan
-            out.logliks[bad] = 0.0
+    def _run_timed(
+        self, keys: list[Any], new: list[Hashable], table: Table, inputs: Table, rejects: dict[int, InputError],
+        explicit: bool, record: bool, options: dict[str, Any],
+    ) -> Pass:  # fmt: skip
+        """Each key's rows in the order of their times, with gaps for the periods that it skips."""
+        model, times = self._core, table.times
+        assert times
+        codes = dict(zip(new, itertools.count(len(self._blocks))))
+        slots = np.fromiter(map(self._slots.get, keys, map(codes.get, keys)), np.int64, len(keys))
+        schedule = self._clocks.schedule(model, self._blocks, keys, slots, times, rejects, explicit, self.expire)
+        self._refuse(keys, rejects)
+        plan, rows = schedule.plan, schedule.rows
+        check_plan(plan, model.channels.size + table.values.shape[1])
+        given = model.given(
+            taken(table, rows), plan, **{name: np.asarray(value)[rows] for name, value in options.items()}
+        )
+        values, controls = self._admit(table, inputs)
+        slots, out = self._place(keys, new)[rows], Pass.empty(len(keys) if record else 0, model.state)
+        for part in out:
+            part[:] = np.nan if part.ndim > 1 else 0.0
+        laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout.names)
+        for life in range(schedule.lives.max(initial=-1) + 1):  # a key that expires and comes back starts afresh
+            now = schedule.lives == life
+            self._blocks[slots[now & schedule.fresh]] = model.state.block
+            found = self._learn(
+                np.repeat(np.where(now, slots, -1), plan.counts), laid.rows, laid.inputs, [], record, laid.given
+            )
+            for whole, part in zip(out, found.take(laid.places) if record else (), strict=False):
+                whole[rows[now]] = part[now]
+        self._clocks.note(model, self._blocks, slots, schedule)
+        for key in self._clocks.expired(model, self._blocks, self._slots, self.expire):
+            del self[key]
         return out
 
-    def learn_many(self, keys: Any, Y: Any, X: Any = None) -> None:
-        """Learn rows in arrival order. `keys` has each row's key, or names a column of the frame `Y`.
+    def _learn(self, slots: Array, rows: Array, inputs: Array, bad: list[int], record: bool, given: Any = None) -> Pass:
+        out, slots[bad] = Pass.empty(len(rows) if record else 0, self._core.state), -1
+        stacks.run_rows(
+            self._core.family, self._core.state, self._blocks, slots, rows, inputs, out, self.threads, given
+        )
+        for part in out if record else ():
+            part[bad] = np.nan if part.ndim > 1 else 0.0
+        return out
 
-        `X` holds the inputs. For an `RLS`, `Y` is the target and `X` the features.
+    def learn_many(self, keys: Any, Y: Any = None, X: Any = None, t: Any = None, **by_row: Any) -> None:
+        """Learn rows of any keys. `keys` has each row's key, or names a column of the frame `Y`.
+
+        A long frame may come alone, if its keys are in `unique_id` or in its one column of text. Each key has
+        its own clock, and times come as for the prototype. `X` holds the inputs; for an `RLS`, `Y` is the target
+        and `X` the features. A `KalmanFilter` also takes what its `replay` takes, such as `dt`.
         """
-        self._run(keys, Y, X, record=False)
+        self._run(keys, Y, X, t, False, by_row)
 
-    def replay(self, keys: Any, Y: Any, X: Any = None) -> Replay:
+    def replay(self, keys: Any, Y: Any = None, X: Any = None, t: Any = None, **by_row: Any) -> Replay:
         """Learn like `learn_many`, and return what was predicted and filled in at each row."""
-        table, out = self._run(keys, Y, X, record=True)
-        predicted, std, filled = (self._core.channels.dress(table, values) for values in out[:3])
-        return Replay(predicted, std, filled, float(out.logliks.sum()))
+        table, out = self._run(keys, Y, X, t, True, by_row)
+        return report(self._core.channels, table, out)
 
     def replay_panel(self, Y: Any, X: Any = None, keys: Any = None) -> Replay:
         """The same for an array (rows, keys, channels), and inputs likewise. Keys are 0, 1, ... unless given."""
@@ -227,11 +317,12 @@ class Bank(Saved):
         if len(keys) != width or len(new) != width and len(set(keys)) != width:
             raise InputError(f"the panel needs {width} different keys")
         X = X if X is None else np.asanyarray(X).reshape(count * width, -1)
-        _, rows, inputs, bad = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X)
+        table, controls, rejects = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X)
+        (rows, inputs), bad, self.rejected = self._admit(table, controls), sorted(rejects), self._refuse(keys, rejects)
         slots = self._place(keys, new)
         logliks = model.state.within(self._blocks, "loglik")
         before = logliks[slots]
-        out = Pass.empty(*rows.shape)
+        out = Pass.empty(len(rows), model.state)
         if bad or not model.run_panel(self._blocks, slots, rows.reshape(count, width, -1), out, self.threads):
             out = self._learn(np.tile(slots, count), rows, inputs, bad, record=True)
         predicted, std, filled = (values.reshape(Y.shape) for values in out[:3])
@@ -253,8 +344,39 @@ class Bank(Saved):
             if given.shape[:2] != (horizon, keys) or given.size != count * len(inputs):
                 raise InputError(f"xs must have shape {(horizon, keys, len(inputs))}, not {given.shape}")
         given = model.step_inputs(given.reshape(count, len(inputs)))
-        blocks, out = self._blocks[self._places()], Pass.empty(count, n)
+        blocks, out = self._blocks[self._places()], Pass.empty(count, model.state)
         model.state.within(blocks, "frozen")[:] = 1.0
         slots, rows = np.tile(np.arange(keys), horizon), np.full((count, n), np.nan)
         stacks.run_rows(model.family, model.state, blocks, slots, rows, np.ascontiguousarray(given), out, self.threads)
         return out.predicted.reshape(horizon, keys, n)
+
+    def forecast_dist(self, horizon: Any, xs: Any = None, keys: Any = None) -> Forecasts:
+        """The same with deviations, intervals and each key's own times. `to_frame()` gives a long frame.
+
+        `keys` chooses some of the keys.
+        """
+        if self._regression:
+            raise TypeError("a bank of RLS has no forecast_dist")
+        twin, found = core(copy.deepcopy(self._core.model)), list[Any]()
+        shared, keys = twin.clock_for(False), self.keys() if keys is None else _key_list(keys)
+        if xs is not None and np.shape(xs)[1:2] != (len(keys),):
+            raise InputError(f"xs must have shape (horizon, {len(keys)}, inputs), not {np.shape(xs)}")
+        for i, key in enumerate(keys):
+            twin.state.block[:] = self._blocks[self._slots[key]]
+            twin.set_clock(self._clocks.own.get(key, shared))
+            inputs = twin.future(horizon, None if xs is None else np.asarray(xs)[:, i])
+            found.append((twin.foresee(inputs, 2 + twin.state.sizes.get("knot", 0)), twin.timeline(len(inputs))))
+        if len({out.shape for out, _ in found}) != 1:
+            raise ValueError("a forecast needs keys, and a horizon that is the same number of rows for each")
+        return Forecasts(
+            keys,
+            self._key_name,
+            self.names,
+            np.stack([out for out, _ in found], axis=2),
+            [line for _, line in found],
+        )
+
+
+def rejected_rows(bank: Bank) -> list[int]:
+    """Which rows of the latest call's table were left out."""
+    return bank._rejected_rows

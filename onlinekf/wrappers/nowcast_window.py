@@ -24,6 +24,7 @@ class Period:
     y: Row
     x: Row
     frozen: bool
+    settings: dict[str, float | None]
     before: Snapshot
     dropped: tuple[Hashable, ...] = ()  # by the model's gate
 
@@ -57,6 +58,7 @@ class Window:
         core = self.core
         period.before = core.snapshot()
         core.state["frozen"] = period.frozen
+        core.apply(period.settings)
         core.model.learn_one(period.y, period.x or None)
         period.dropped = tuple(getattr(core.model, "dropped", ()))
 
@@ -67,6 +69,7 @@ class Window:
         for period in itertools.islice(self.periods, index, None):
             self._learn(period)
         core.state["frozen"] = frozen
+        core.apply(core.apply())
 
     def _close(self, keep: int) -> None:
         while len(self.periods) > keep:
@@ -74,7 +77,7 @@ class Window:
             self.known.update({name: first for name, value in self.periods.popleft().y.items() if value == value})
 
     def _append(self, y: Row, x: Row) -> None:
-        self.periods.append(Period(y, x, bool(self.core.state["frozen"]), None))  # type: ignore[arg-type]
+        self.periods.append(Period(y, x, bool(self.core.state["frozen"]), self.core.apply(), None))  # type: ignore[arg-type]
         self._learn(self.periods[-1])
         self.latest = self.latest + 1  # type: ignore[operator]
         self._close(self.size)
@@ -119,17 +122,20 @@ class Window:
                 zip(core.inputs.names, inputs[t].tolist(), strict=True),
             )
             self._append(dict(y), dict(x))
-        return passes.Pass(*map(np.concatenate, zip(passes.Pass.empty(0, rows.shape[1]), *parts, strict=True)))
+        return passes.Pass(*map(np.concatenate, zip(passes.Pass.empty(0, core.state), *parts, strict=True)))
 
     def span(self, first: int, last: int, names: Names) -> tuple[Outlook, Array]:
         """The system from period `first` on, at the parameters of that time, and its rows up to `last`."""
-        core, inputs, empty = self.core, self.core.inputs.names, Period({}, {}, False, None)  # type: ignore[arg-type]
+        core, inputs, empty = self.core, self.core.inputs.names, Period({}, {}, False, {}, None)  # type: ignore[arg-type]
         index = range(first - self.first, last - self.first + 1)
         periods = [self.periods[i] if 0 <= i < len(self.periods) else empty for i in index]
         with core.trial():
             if index[0] < len(self.periods) > 0:
                 core.rewind(self.periods[max(0, index[0])].before)
-            core.admit(Table(np.empty((1, len(names))), names, dict), Table(np.empty((1, len(inputs))), inputs, dict))
+            core.admit(
+                Table(np.full((1, len(names)), np.nan), names, dict),
+                Table(np.full((1, len(inputs)), np.nan), inputs, dict),
+            )
             outlook = core.outlook(table_of([period.x for period in periods], core.inputs.names))
         return outlook, table_of([period.y | dict.fromkeys(period.dropped, math.nan) for period in periods], names)
 
@@ -138,7 +144,7 @@ class Window:
             if self.periods:
                 self.core.rewind(self.periods[0].before)
             base = self.core.dump()
-        periods = [(period.y, period.x, period.frozen) for period in self.periods]
+        periods = [(period.y, period.x, period.frozen, period.settings) for period in self.periods]
         return {"base": base, "periods": periods, "latest": self.latest, "closed": self.closed, "known": self.known}
 
     def load(self, state: dict[str, Any]) -> None:
@@ -147,6 +153,9 @@ class Window:
             frozen = bool(self.core.state["frozen"])
             self.core.load(state["base"])
             before = self.core.snapshot()
-            self.periods.extend(Period(dict(y), dict(x), bool(flag), before) for y, x, flag in state["periods"])
+            self.periods.extend(
+                Period(dict(y), dict(x), bool(flag), dict(*settings), before)
+                for y, x, flag, *settings in state["periods"]
+            )
             self.core.state["frozen"] = frozen
             self.relearn(0)

@@ -1,6 +1,7 @@
 """`Nowcaster`: late values, revisions and news around any forecaster."""
 
 import datetime as dt
+import functools
 import itertools
 import math
 import numbers
@@ -16,13 +17,16 @@ from ..runtime.packed import check_size
 from ..runtime.pointers import Array
 from ..statespace import passes
 from ..statespace.news import News, decompose, rekeyed
-from ..stream.calendar import Frequency, to_datetime
-from ..stream.estimator import Saved
-from ..stream.forecaster import MAX_HORIZON, Forecaster
+from ..stream.estimator import Checked, Saved
+from ..stream.forecaster import MAX_HORIZON, NOTHING, Forecaster, one_table
 from ..stream.ports import KINDS, Port
 from ..stream.protocol import core
-from ..stream.results import Distribution, Replay
+from ..stream.results import Distribution, Replay, Smoothed, last_of
+from ..stream.summary import Summary
 from ..stream.tables import Names, Table, as_row
+from ..stream.time.calendar import Frequency, plain_freq
+from ..stream.time.clock import Clock, Latest
+from ..stream.time.stamps import Dress, Times, read_times, to_datetime
 from .nowcast_window import Row, Window, table_of
 
 
@@ -35,11 +39,12 @@ class Nowcaster(Saved, base.Forecaster):
     Parameters
     ----------
     model
-        A `VARMA`, `KalmanFilter`, `ARIMA` or `DynamicFactor`.
+        A forecaster.
     window
         How many periods stay open, the latest included.
     freq
-        With one of "15min", "h", "D", "B", "W", "M", "Q", "Y" or the like, periods are dates; else integers.
+        With one of "15min", "h", "D", "B", "W", "M", "Q", "Y" or the like, periods are dates. If None, they are the
+        model's own, or else integers.
     start
         The period of the model's next row. If None, it is the earliest period that is given.
     max_ahead
@@ -57,6 +62,9 @@ class Nowcaster(Saved, base.Forecaster):
     3.0
     """
 
+    max_ahead = Checked(functools.partial(checks.integer, least=1, most=MAX_HORIZON))
+    outside = Checked(functools.partial(checks.choice, options=("raise", "drop")))
+
     def __init__(
         self,
         model: Any,
@@ -68,27 +76,50 @@ class Nowcaster(Saved, base.Forecaster):
         outside: str = "raise",
     ) -> None:
         if not isinstance(model, Forecaster):
-            raise TypeError(f"model must be a VARMA, KalmanFilter, ARIMA or DynamicFactor, not {model!r}")
-        self.model, self.window, self.freq = model, checks.integer("window", window, 1, 100_000), freq
-        self.max_ahead = checks.integer("max_ahead", max_ahead, 1, MAX_HORIZON)
-        self.outside = checks.choice("outside", outside, ("raise", "drop"))
-        self._grid = None if freq is None else Frequency(freq)
+            raise TypeError(f"model must be a VARMA, KalmanFilter, ARIMA, DynamicFactor or Auto, not {model!r}")
+        self.model, self.window, self.freq = model, checks.integer("window", window, 1, 100_000), plain_freq(freq)
+        self.max_ahead, self.outside, self._core = max_ahead, outside, core(model)
+        grid, latest = (
+            self._core.clock_for(False).grid if model.freq is not None else None,
+            self._core.timeline(0, 0)()[0],
+        )
+        self._grid = Frequency(freq) if freq is not None else grid
+        self._grid = None if self._grid and self._grid.numeric and freq is None else self._grid
+        if self._grid and self._grid.numeric:
+            raise ValueError(f"freq must be like '15min', 'h', 'D' or 'M', not {freq!r}")
+        self._example: Any = latest if grid and self._grid else None  # a time that was given: forecasts' are like it
+        self._watch = Clock(None)  # for dates that come without a freq
         self.start = None if start is None else self._label(self._number(start))
-        self._core = core(model)
-        self._recent = Window(self._core, self.window, None if start is None else self._number(start) - 1)
+        before = int(self._grid.count(*latest[:2])[0]) if self._grid and grid and latest else None
+        self._recent = Window(self._core, self.window, before if start is None else self._number(start) - 1)
         self._kind, self._dropped = self._core.channels.kind, 0
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"model": registry.public("VARMA")()}
 
+    @property
+    def _mutable_attributes(self) -> set[str]:
+        return {"model", "max_ahead", "outside"}
+
     def _dump(self) -> dict[str, Any]:
         kind = next(label for label, kind in KINDS.items() if kind is self._kind)
-        return self._recent.dump() | {"kind": kind, "dropped": self._dropped}
+        example = (times := self._anchor()) and (times.utc, times.local, tuple(times.dress))
+        return self._recent.dump() | {"kind": kind, "dropped": self._dropped, "example": example}
 
     def _load(self, state: dict[str, Any]) -> None:
         self._recent.load(state)
         self._kind, self._dropped = KINDS[state["kind"]], state["dropped"]
+        self._example = (example := state.get("example")) and Times(example[0], example[1], Dress(*example[2]))
+
+    def _anchor(self) -> Times | None:
+        return (
+            self._example if self._example is None or isinstance(self._example, Times) else read_times([self._example])
+        )
+
+    def _timeline(self, first: int, last: int) -> Any:
+        """The times of the periods so far after the latest, to be worked out if they are wanted."""
+        return functools.partial(_times, self._grid, self._example, self._recent.latest, first, last)
 
     def _number(self, t: Any) -> int:
         if self._grid:
@@ -149,6 +180,8 @@ class Nowcaster(Saved, base.Forecaster):
                 model.admit(row, inputs)
         self._recent.put(number, values, controls)
         self._kind = self._kind if y is None else row.kind
+        if t is not None and self._grid:
+            self._example = t
 
     def withdraw(self, name: Hashable, t: Any) -> None:
         """Take back a channel's value for period `t`, as if it had never come."""
@@ -159,37 +192,47 @@ class Nowcaster(Saved, base.Forecaster):
         recent.periods[index].y = recent.periods[index].y | {name: math.nan}
         recent.relearn(index)
 
-    def replay(self, Y: Any, X: Any = None) -> Replay:
+    def replay(self, Y: Any, X: Any = None, t: Any = None) -> Replay:
         """Learn like `learn_many`, and return what was predicted and filled in at each row."""
-        recent, dated = self._recent, self._dated(Y)
-        first = dated[0] if dated and recent.latest is None else self._period(None)
-        if dated:
-            for before, number in itertools.pairwise([first - 1, *dated]):
+        recent, model = self._recent, self._core
+        table, inputs = model.read_tables(Y, X, None, t)
+        numbers, first = self._numbers(table, t is not None), 0
+        if numbers is None:
+            self._period(None)
+        else:
+            ordered = np.sort(numbers).tolist()
+            first = ordered[0] if recent.latest is None else recent.latest + 1
+            for before, number in itertools.pairwise([first - 1, *ordered]):
                 if not 0 < number - before <= self.max_ahead:
                     raise InputError(
                         f"the table's period {self._label(number)} must come within max_ahead after "
-                        f"{self._label(before)}: give late values to learn_one"
+                        f"{self._label(before)}: give late values to the Nowcaster's learn_one"
                     )
-            check_size((dated[-1] - first) * 4.0 * np.size(Y) / len(dated), "the span of the table's dates")
-        table, rows, inputs = self._core.arranged(Y, X)
-        self._kind = self._core.channels.kind if len(rows) else self._kind
-        if not dated:
-            return self._core.report(table, recent.extend(rows, inputs, self.window))
-        places, recent.latest = np.array(dated) - first, first - 1
-        spread = [np.full((places[-1] + 1, part.shape[1]), np.nan) for part in (rows, inputs)]
-        spread[0][places], spread[1][places] = rows, inputs
-        out = recent.extend(spread[0], spread[1], self.window)
-        return self._core.report(table, passes.Pass(*(part[places] for part in out)))
+            check_size((ordered[-1] - first) * 4.0 * table.values.shape[1], "the span of the table's dates")
+        inputs = model.admit(table, inputs)
+        parts, places = [model.channels.arrange(table), model.inputs.arrange(inputs)], None
+        self._kind = model.channels.kind if len(table.values) else self._kind
+        if numbers is not None:
+            places, recent.latest, given = numbers - first, first - 1, parts
+            parts = [np.full((places.max() + 1, part.shape[1]), np.nan) for part in given]
+            parts[0][places], parts[1][places] = given
+            self._example = table.times.take([places.argmax()]) if self._grid and table.times else None
+        return model.report(table, recent.extend(parts[0], parts[1], self.window).take(places))
 
-    def _dated(self, Y: Any) -> list[int]:
-        """The periods of a pandas table's rows, if there is a `freq` and its index holds dates."""
-        index = getattr(Y, "index", None)
-        dates = getattr(index, "inferred_type", "") in ("datetime64", "datetime", "date", "period")
-        return [self._number(t) for t in index] if self._grid and dates else []  # type: ignore[union-attr]
+    def _numbers(self, table: Table, explicit: bool) -> Array | None:
+        """The periods of a table's rows, if its times say."""
+        times = table.times
+        if times and not self._grid and not explicit:
+            self._watch = self._watch.plan(times, None).clock
+        elif times and self._grid and times.dress.style in ("date", "datetime"):
+            return self._grid.count(*times[:2]).astype(np.int64)
+        elif times:
+            return np.array([self._number(time) for time in times.labels()])
+        return None
 
-    def learn_many(self, Y: Any, X: Any = None) -> None:
-        """Learn a table as the next periods. With a `freq`, a pandas index of dates says which they are."""
-        self.replay(Y, X)
+    def learn_many(self, Y: Any = NOTHING, X: Any = None, t: Any = None, *, y: Any = NOTHING) -> None:
+        """Learn a table as the next periods. With a `freq`, its dates say which they are."""
+        self.replay(one_table(Y, y), X, t)
 
     @property
     def names(self) -> Names:
@@ -228,12 +271,31 @@ class Nowcaster(Saved, base.Forecaster):
         self.model.predict_one(x)
         return self._give(self._core.state["predicted"])
 
-    def forecast(self, horizon: int, xs: Any = None) -> list[Any]:
-        """A list of the rows of the next `horizon` periods."""
-        return [self._give(row) for row in self._core.means(horizon, xs)]
+    def _rows_in(self, horizon: Any) -> Any:
+        if not isinstance(horizon, str | dt.timedelta | np.timedelta64):
+            return horizon
+        now = self._timeline(0, 0)()[0]
+        return Clock(self._grid and self._grid.freq).horizon(horizon, now and Latest(now.utc[0], now.local[0], 0.0))
 
-    def forecast_dist(self, horizon: int, xs: Any = None) -> Distribution:
-        return self.model.forecast_dist(horizon, xs)
+    def forecast(self, horizon: Any, xs: Any = None) -> list[Any]:
+        """A list of the rows of the next `horizon` periods, or of those in a duration."""
+        model = self._core
+        return model.channels.give_many(model.foresee(model.future(self._rows_in(horizon), xs), 1)[0], self._kind)
+
+    def forecast_dist(self, horizon: Any, xs: Any = None) -> Distribution:
+        inputs = self._core.future(self._rows_in(horizon), xs)
+        return self._core.distribution(inputs, self._timeline(1, len(inputs)))
+
+    def sample(self, horizon: Any, count: int = 1, seed: Any = None, xs: Any = None) -> Array:
+        return self.model.sample(self._rows_in(horizon), count, seed, xs)
+
+    def smooth(self, Y: Any, X: Any = None, t: Any = None) -> Smoothed:
+        """Fill a table's gaps from both sides, with a copy of the model."""
+        freq = self._grid.freq if self._grid else None if t is None else 1
+        return self._core.on_grid(freq).smooth(Y, X, t=t)
+
+    def summary(self) -> Summary:
+        return self.model.summary()
 
     def _ahead(self, t: Any) -> int:
         """How many periods t is after the latest."""
@@ -247,7 +309,7 @@ class Nowcaster(Saved, base.Forecaster):
         """Period `t`, or the latest, estimated from all rows. `xs` holds the inputs of periods to come."""
         ahead = self._ahead(t)
         if ahead > 0:
-            return self._give(self._core.means(ahead, xs)[-1])
+            return self._give(self._core.foresee(self._core.future(ahead, xs), 1)[0, -1])
         return self._give(self.nowcast_dist(t).mean if ahead else self._core.state["now"])
 
     def nowcast_dist(self, t: Any = None, xs: Any = None) -> Distribution:
@@ -255,13 +317,14 @@ class Nowcaster(Saved, base.Forecaster):
         ahead, latest = self._ahead(t), self._recent.latest
         if ahead > 0:
             path = self.forecast_dist(ahead, xs)
-            return Distribution(path.mean[-1], path.cov[-1], self.names)
+            return last_of(path, self._timeline(ahead, ahead))
         if latest is None or not self._recent.periods or not self.names:
             raise InputError("no period has been learnt yet")
         (system, controls, offsets), rows = self._recent.span(latest + ahead, latest, self.names)
         smoothed, seen = passes.smooth(system, rows - offsets, controls), ~np.isnan(rows[0])
         mean = np.where(seen, rows[0], smoothed.channels[0] + offsets[0]) if ahead else self._core.state["now"].copy()
-        return Distribution(mean, np.where(seen | seen[:, None], 0.0, smoothed.channel_covs[0]), self.names)
+        cov = np.where(seen | seen[:, None], 0.0, smoothed.channel_covs[0])
+        return Distribution.of(mean, np.sqrt(cov.diagonal()), self.names, cov.copy, self._timeline(ahead, ahead))
 
     def news(self, y: Any, t: Any = None, target: tuple[Hashable, Any] | None = None) -> News:
         """What the values `y` for period `t` would do to `target`, a (channel, period). Nothing changes.
@@ -286,6 +349,19 @@ class Nowcaster(Saved, base.Forecaster):
         new = table_of([release.get(t, {}) for t in range(first, last + 1)], names)
         found = decompose(*outlook, old, np.where(np.isnan(new), old, new), (when - first, names.index(target[0])))
         return rekeyed(found, lambda cell: (first + cell[0], names[cell[1]]))
+
+
+def _times(
+    grid: Frequency | None, example: Any, latest: int | None, first: int, last: int
+) -> tuple[Times | None, Dress | None]:
+    if latest is None:
+        return None, None
+    periods = latest + np.arange(first, last + 1.0)
+    if not grid:
+        return Times(periods, periods, Dress("number", name="period")), None
+    like = example if isinstance(example, Times) else read_times([grid.label(latest) if example is None else example])
+    stamp = like.utc[0], like.local[0]
+    return grid.after(*stamp, periods - grid.count(*stamp), like.dress), like.dress
 
 
 def learn_release(feed: Nowcaster, cells: list[tuple[int, str, float]], target: tuple[str, int]) -> list[float]:

@@ -79,7 +79,7 @@ def test_names_of_every_kind_and_several_targets(tmp_path):
         (lambda data: data[:15], "cut short"),
         (lambda data: data[:-1], "checksum"),
         (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
-        (lambda data: data[:8] + b"\2" + data[9:], "version 2.*newer"),
+        (lambda data: data[:8] + b"\3" + data[9:], "version 3.*newer"),
     ],
 )
 def test_damage_is_named(damage, message, tmp_path):

@@ -114,7 +114,6 @@ X = np.arange(40.0) ** 0.5
     ("model", "arguments", "message"),
     [
         (okf.ARIMA((1, 1, 1), (0, 1, 1, 12)), {"y": X[:14]}, "too short"),
-        (okf.ARIMA((0, 1, 0)), {}, "no parameters"),
         (okf.ARIMA((2, 0, 0)), {"start": {"ar1": 0.7, "ar2": 0.5}}, "AR polynomial is not stationary"),
         (okf.ARIMA((0, 0, 1)), {"start": [1.5]}, "MA polynomial is not invertible"),
         (okf.ARIMA(), {"start": {"ma1": 0}}, "no parameter 'ma1'"),

@@ -216,7 +216,7 @@ def test_an_imputer_around_a_trained_model():
     before = imputer.transform_one({"b": 1.0})
     imputer.learn_one({"b": 1.0})
     assert before == imputer.transform_one({"b": 1.0}) == {"a": 7.0, "b": 1.0}
-    assert okf.Surprise(model).score_one({"a": 8.0}) > 1e6
+    assert okf.Surprise(model).score_one({"a": 8.0}) == 3  # a first move has no scale yet
 
 
 @pytest.mark.parametrize("name", ZOO)

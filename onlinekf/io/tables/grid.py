@@ -6,12 +6,11 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from ...errors import TableError
-from ...stream.calendar import Frequency
+from ...stream.time.calendar import Frequency
+from ...stream.time.clock import MAX_JUMP
 from . import cells
 from .sheet import BadRow, Sheet
 from .times import Row, as_datetime, instant, plain
-
-MAX_JUMP = 100_000
 
 
 class Grid:

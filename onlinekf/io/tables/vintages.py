@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import TableError
-from ...stream.calendar import Frequency
+from ...stream.time.calendar import Frequency
+from ...stream.time.clock import MAX_JUMP
 from . import cells
-from .grid import MAX_JUMP
 from .sheet import BadRow, Options, Sheet
 from .table import Table
 from .times import as_datetime, bad_time, date_order, doubt, instant

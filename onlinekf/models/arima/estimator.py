@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,25 @@ from scipy.linalg import solve_triangular
 
 from ... import checks
 from ...errors import InputError
+from ...linalg.dense import padded
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace import passes
+from ...statespace.likelihood import grows
 from ...statespace.system import Linear
 from ...stream.estimator import Setting
+from ...stream.flags import backfilled
 from ...stream.forecaster import Gated, Outlook
-from ...stream.tables import Names, Table
+from ...stream.frames import first_column
+from ...stream.layout import Laid
+from ...stream.summary import Parameter
+from ...stream.tables import Names
+from . import fit_passes
 from . import learning as arima
 from . import noise_filter as noise
 from .fit import CRITERIA, Problem
 from .fit_report import Fit, Iteration
+from .input_filter import CENTRED, MOVABLE
 from .structure import Structure, Transfer, orders
 
 
@@ -42,6 +51,9 @@ class ARIMA(Gated):
         Each row multiplies the weight of the past by this.
     gate
         Drop a value more than this many deviations from its prediction, but at most three in a row.
+    freq
+        The period of a row, such as "15min", "h", "B", "M" or a timedelta, or "infer". Rows are then put in
+        the order of their times, and skipped periods are gaps. With None, each row is one step.
 
     Examples
     --------
@@ -53,7 +65,7 @@ class ARIMA(Gated):
 
     forgetting = Setting(0, 1, "(]")
     gate = Setting(0, math.inf, "()", optional=True)
-    _family = arima.FAMILY
+    _family, _holds_inputs = arima.FAMILY, True
 
     def __init__(
         self,
@@ -64,8 +76,10 @@ class ARIMA(Gated):
         forgetting: float = 1.0,
         *,
         gate: float | None = None,
+        freq: Any = None,
     ) -> None:
         self._settings = {}
+        self._set_freq(freq)
         self.forgetting, self.gate = forgetting, gate
         self.order = orders("order", order, "p d q")
         self.seasonal = None if seasonal is None else orders("seasonal", seasonal, "P D Q period")
@@ -82,6 +96,7 @@ class ARIMA(Gated):
             constant = checks.number("constant", constant, -1e140, 1e140)
         self.constant = constant
         self._structures: dict[Names, Structure] = {}
+        self._floats = self._shape(tuple(self.inputs or ())).centred
         self._reset()
 
     def _reset(self) -> None:
@@ -125,47 +140,53 @@ class ARIMA(Gated):
     def _needed(self, horizon: int) -> list[int]:
         return [horizon - shape.delay for shape in self._shape(self._x.names).inputs.values()]
 
-    def _ahead(self, inputs: Array) -> tuple[Linear, Array, Array]:
-        """The noise's system in units of its deviation; and each coming row's offset and gradient."""
-        state, r = self._state, self._state.sizes["state"]
-        offsets, gradients = np.empty((len(inputs), 1)), np.empty((len(inputs), state.sizes["param"]))
-        mean, weights, rows = state["means"][-1, :r].copy(), state["weights"].copy(), state["factor"][:, :r] + np.eye(r)
-        if not state["started"]:
-            weights[:] = np.inf
-        with self._trial():
-            self.freeze()
-            for t, x in enumerate(inputs):
-                state["y"], state["x"] = np.nan, x
-                self._family.learn(self._buffer)
-                offsets[t], gradients[t] = state["origin"] + state["effects"].sum(), state["gradient"][:-1]
+    def _noise(self, state: Packed, moved: Packed) -> Linear:
+        """The noise's system from `state` on. `moved` has been through a step, and so has the transition."""
+        r, scale = state.sizes["state"], math.sqrt(self.noise_variance) if 0 < self.noise_variance < math.inf else 1.0
+        weights, rows = state["weights"] if state["started"] else np.full(r, np.inf), state["factor"][:, :r] + np.eye(r)
         transition, drift, finite = np.eye(r, k=1), np.zeros(r), np.isfinite(weights)
-        transition[-1], drift[-1] = state["last_row"][:r], state["summary"][noise.DRIFT] * state["params"][0]
-        system = Linear(
-            transition, np.eye(1, r), state["psi"][None, :r].copy(), np.zeros((0, 1)), np.zeros((r, 0)), drift,
-            np.zeros(1), mean, np.sqrt(weights[finite, None]) * rows[finite], rows[~finite],
+        transition[-1], drift[-1] = moved["last_row"][:r], moved["summary"][noise.DRIFT] * moved["params"][0]
+        return Linear(
+            transition, np.eye(1, r), scale * moved["psi"][None, :r], np.zeros((0, 1)), np.zeros((r, 0)), drift,
+            np.zeros(1), state["means"][-1, :r].copy(), scale * np.sqrt(weights[finite, None]) * rows[finite], rows[~finite],
         )  # fmt: skip
-        return system, offsets, gradients
 
     def _outlook(self, inputs: Array) -> Outlook:
-        system, offsets, _ = self._ahead(inputs)
-        scale = math.sqrt(self.noise_variance) if 0 < self.noise_variance < math.inf else 1.0
-        system = dataclasses.replace(system, state_noise=scale * system.state_noise, factor=scale * system.factor)
-        return Outlook(system, inputs[:, :0], offsets)
+        moved, offsets = self._state.copy(), np.empty((len(inputs), 1))
+        moved["frozen"] = 1.0
+        for t, x in enumerate(inputs):
+            moved["y"], moved["x"] = np.nan, x
+            self._family.learn(moved.buffer)
+            offsets[t] = moved["origin"] + moved["effects"].sum()
+        return Outlook(self._noise(self._state, moved), inputs[:, :0], offsets)
 
-    def _forecast_covs(self, inputs: Array) -> Iterator[Array]:
-        """Unless frozen, adds the parameters' uncertainty. An error in a polynomial acts like a shock."""
-        system, _, gradients = self._ahead(inputs)
-        series, errors, variance = self._state.sizes["series"] - 1, self._errors(), self.noise_variance
-        carried = np.zeros((gradients.shape[1] - series, len(system.mean)))
-        for gradient, cov in zip(gradients, system.forecast_covs(), strict=False):
-            if variance == math.inf or cov[0, 0] == math.inf:
-                yield np.full((1, 1), np.inf)
-            elif self.frozen:
-                yield variance * cov
-            else:
-                carried = carried @ system.transition.T + gradient[series:, None] * system.state_noise
-                spread = errors @ np.r_[gradient[:series], carried[:, 0]]
-                yield variance * (1 + 2 / self._state["dof"]) * (cov + spread @ spread)
+    def _retrospect(self, inputs: Array) -> Outlook:
+        structure, count = self._shape(self._x.names), len(inputs)
+        state, params = structure.pack(), structure.public(self._state, self._state["params"])
+        level, state["shapes"][:, [CENTRED, MOVABLE]], state["origin"] = 0.0, 0.0, 0.0
+        if not structure.differences:
+            level, params[0] = params[0], 0.0
+        effects, tape = np.empty(inputs.shape), np.zeros((count, padded(structure.size)))
+        complete = backfilled(inputs, np.zeros(inputs.shape[1]))
+        for rows in count, 0:  # the second pass only stands at the start
+            fit_passes.decompose(state.buffer, np.zeros(rows), complete, params, np.empty(count), effects, tape)
+        state["started"] = 1.0
+        return Outlook(self._noise(state, state), inputs[:, :0], level + effects.sum(axis=1, keepdims=True))
+
+    def _hindsight(self, laid: Laid) -> tuple[Array, Array]:
+        mean, std = super()._hindsight(laid)
+        return mean, std * (self.noise_variance > 0)
+
+    def _headlines(self) -> list[str]:
+        return [f"ARIMA{self.order}{self.seasonal or ''}"]
+
+    def _parameters(self) -> Iterable[Parameter]:
+        variance = (
+            "noise variance",
+            self.noise_variance,
+            self.noise_variance * math.sqrt(2 / max(1, self._state["dof"])),
+        )
+        return [*zip(self.params, self.params.values(), self.stderr.values(), strict=True), variance]
 
     def fit(
         self,
@@ -178,6 +199,7 @@ class ARIMA(Gated):
         *,
         tol: float = 1e-10,
         damping: float = 0.01,
+        t: Any = None,
     ) -> Fit:
         """Start afresh from a batch fit to `y`, which may have gaps, and stand at its end.
 
@@ -204,10 +226,14 @@ class ARIMA(Gated):
         with self._all_or_nothing():
             if self._state["rows"] or self._y.policy != "unnamed" or self._x.size:
                 self._reset()
-            table, rows, inputs = self._arranged(y, X)
+            self._forget_time()
+            laid = self._arranged(y, X, t)
+            rows, inputs = laid.rows, laid.inputs
             for name, column in zip(self._x.names, inputs.T, strict=True):
                 if np.isnan(column).all():
                     raise InputError(f"input {name!r} has no values")
+            if len(rows) and np.isnan(inputs[0]).any():
+                rows, inputs = _from_the_inputs_start(rows, inputs, self._shape(self._x.names))
             problem = Problem(self._shape(self._x.names), rows.ravel(), inputs, criterion)
             fit = problem.solve(start, *controls, callback)
             state = self._state
@@ -216,12 +242,28 @@ class ARIMA(Gated):
             state["dof"] = max(1.0, state["weight"] - (fit.nobs - fit.df))
             state["rss"], state["loglik"] = fit.noise_variance * state["dof"], fit.loglik
             state["held"], state["frozen"], state["gate"] = 0, frozen, self.gate or 0.0
-        return _dressed(fit, table)
+        if not self._shape(self._x.names).differences and grows(fit.noise):
+            warnings.warn(
+                "the series has a steady trend, which a stationary model will not continue: difference it", stacklevel=2
+            )
+        return _dressed(fit, laid)
 
 
-def _dressed(fit: Fit, table: Table) -> Fit:
-    """The fit with its series as the same kind as `y` was, if that was a labelled series."""
-    if table.kind is not float or isinstance(residuals := table.wrap(fit.residuals[:, None]), np.ndarray):
+def _from_the_inputs_start(rows: Array, inputs: Array, structure: Structure) -> tuple[Array, Array]:
+    """Inputs that start late stood at their first values. The rows before then are left out, unless they are most."""
+    complete, firsts = backfilled(inputs, np.zeros(inputs.shape[1])), (~np.isnan(inputs)).argmax(axis=0)
+    lags = np.array([shape.delay + shape.num for shape in structure.inputs.values()])
+    late = int((firsts + lags)[(firsts > 0) & (complete[0] != 0)].max(initial=0))
+    return np.where(np.arange(len(rows))[:, None] < (late if 2 * late < len(rows) else 0), np.nan, rows), complete
+
+
+def _dressed(fit: Fit, laid: Laid) -> Fit:
+    """The fit with its series in the table's order, and as the same kind as `y` was, if that was a series."""
+
+    def dress(values: Array) -> Any:
+        return laid.table.wrap(laid.back(values)[:, None]) if laid.table.kind is float else laid.back(values)
+
+    if laid.places is None and laid.table.wrap is first_column:
         return fit
-    components = {name: table.wrap(values[:, None]) for name, values in fit.components.items()}
-    return dataclasses.replace(fit, residuals=residuals, components=components, noise=table.wrap(fit.noise[:, None]))
+    components = {name: dress(values) for name, values in fit.components.items()}
+    return dataclasses.replace(fit, residuals=dress(fit.residuals), components=components, noise=dress(fit.noise))

@@ -17,6 +17,7 @@ from ...linalg.dense import padded
 from ...runtime.packed import check_size
 from ...runtime.pointers import Array
 from . import fit_passes as whitening
+from .fit_dense import Dense
 from .fit_report import Fit, Iteration
 from .marquardt import Minimum, minimise, neighbours
 from .structure import Structure
@@ -32,8 +33,6 @@ class Problem:
         self.structure, self.y, self.inputs, self.criterion = structure, y, inputs, criterion
         seen = y[~np.isnan(y)]
         self.estimated = len(structure.labels) - 1 + structure.free_constant
-        if not self.estimated:
-            raise ValueError("the model has no parameters to estimate")
         if len(seen) <= (needed := sum(structure.differences) + self.estimated) or len(y) < structure.size:
             raise InputError(
                 f"the series is too short for its orders: it has {len(seen)} values, and needs at least "
@@ -46,6 +45,7 @@ class Problem:
         self.params = self.state["params"].copy()
         self.free = structure.linear if structure.linear > 1 or structure.free_constant else 0
         self.regressors = np.empty((len(y), structure.linear))
+        self.dense = Dense(structure, y, inputs) if Dense.pays(structure, y, criterion) else None
 
     def whiten(self, partials: Array, free: int) -> tuple[Array, Array, Array]:
         """For each row of partial autocorrelations: all parameters, the residuals, and the kernel's sums."""
@@ -66,7 +66,7 @@ class Problem:
         return np.exp(sums[:, 1] / sums[:, 0] * (self.criterion == "exact"))
 
     def residuals(self, partials: Array) -> Array:
-        _, residuals, sums = self.whiten(partials, self.free)
+        residuals, sums = self.dense(partials) if self.dense else self.whiten(partials, self.free)[1:]
         residuals *= np.sqrt(self.factor(sums))[:, None]
         return residuals
 

@@ -5,7 +5,7 @@ import math
 from ...linalg.dense import clear, copy, padded
 from ...linalg.givens import ROUNDING, include, solve
 from ...runtime.jit import entry, kernel
-from ...runtime.pointers import Array, Mat, Vec, length, mat, vec, view
+from ...runtime.pointers import Array, Mat, Vec, column, length, mat, table, vec, view
 from ...statespace.family import X
 from .input_filter import (
     DATA,
@@ -23,7 +23,7 @@ from .input_filter import (
     respond,
 )
 from .learning import CHANGE, FLOOR, FREE_CONSTANT, GRADIENT, INFORMATION, TRIANGLE, innovations
-from .noise_filter import GAIN, LAST_ROW, MEANS, PARAMS, PSI, ROW, D, advance, expand, restart
+from .noise_filter import GAIN, LAST_ROW, MEANS, PARAMS, PSI, ROW, D, advance, expand, restart, reversed_covariances
 
 
 @kernel
@@ -66,13 +66,19 @@ def whiten(
     X'V⁻¹X for the first `marginal` columns. `regressors` is left with the last trial's whitened columns.
     """
     b = view(buffer)
-    row, out, main, design = vec(b, ROW), vec(b, GRADIENT), length(b, MEANS) - 1, view(regressors)
+    row, out, main, design = vec(b, ROW), vec(b, GRADIENT), length(b, MEANS) - 1, table(regressors, len(y), free)
     information, triangle, floor, change = vec(b, INFORMATION), mat(b, TRIANGLE), vec(b, FLOOR), vec(b, CHANGE)
     for k in range(len(trials)):
-        _rewind(b, view(trials)[k])
-        white, total, count, product, log_det = view(residuals)[k], view(sums)[k], 0.0, 1.0, 0.0
+        _rewind(b, table(trials, len(trials), length(b, PARAMS))[k])
+        white, total, count, product, log_det = (
+            table(residuals, k + 1, len(y))[k],
+            table(sums, k + 1, 3)[k],
+            0.0,
+            1.0,
+            0.0,
+        )
         for t in range(len(y)):
-            variance = _filter(b, view(y)[t], view(inputs)[t], free)
+            variance = _filter(b, view(y)[t], table(inputs, len(y), length(b, X))[t], free)
             scale = 1.0 / math.sqrt(variance)
             white[t] = out[main] * scale if variance < math.inf else 0.0
             for j in range(free):
@@ -91,7 +97,7 @@ def whiten(
         total[0], total[1], total[2] = count, log_det + math.log(product), 0.0
         solve(triangle, free, change)
         for j in range(free):
-            view(trials)[k, j] += change[j]
+            table(trials, len(trials), length(b, PARAMS))[k, j] += change[j]
             if j < marginal and (j > 0 or b[FREE_CONSTANT] == 1.0):
                 total[2] += math.log(information[j]) if information[j] > 0.0 else -math.inf
             for t in range(len(y)):
@@ -120,12 +126,21 @@ def decompose(
 ) -> None:
     """Fill in E[e_t | all rows] and each input's effect. `tape` is (rows, the padded state), and zero."""
     b = view(buffer)
-    _rewind(b, view(params))
+    _rewind(b, column(params, length(b, PARAMS)))
     for t in range(len(y)):
-        variance = _filter(b, view(y)[t], view(inputs)[t], 0)
-        view(shocks)[t] = vec(b, GRADIENT)[length(b, MEANS) - 1] / variance if variance < math.inf else 0.0
+        variance = _filter(b, view(y)[t], table(inputs, len(y), length(b, X))[t], 0)
+        column(shocks, len(y))[t] = vec(b, GRADIENT)[length(b, MEANS) - 1] / variance if variance < math.inf else 0.0
         if not math.isnan(view(y)[t]):
-            copy(view(tape)[t], vec(b, GAIN), padded(length(b, D)))
+            copy(table(tape, len(y), padded(length(b, D)))[t], vec(b, GAIN), padded(length(b, D)))
         for i in range(length(b, X)):
-            view(effects)[t, i] = vec(b, EFFECTS)[i]
-    _shocks(b, view(tape), len(y), view(shocks))
+            table(effects, len(y), length(b, X))[t, i] = vec(b, EFFECTS)[i]
+    _shocks(b, table(tape, len(y), padded(length(b, D))), len(y), column(shocks, len(y)))
+
+
+@entry("void(f8[::1], f8[::1], f8[:, ::1])")
+def covariances(buffer: Array, gamma: Array, work: Array) -> None:
+    """The differenced noise's autocovariances at PARAMS, in units of the shocks' variance."""
+    b, count = view(buffer), len(gamma)
+    found = reversed_covariances(b, count, table(work, 3, count + 3 * length(b, D) + 4))
+    for lag in range(count):
+        gamma[lag] = found[count - 1 - lag]

@@ -22,10 +22,17 @@ ONCE = INPUTS.state("filtered", "input", "lag")
 TWICE = INPUTS.state("filtered_twice", "input", "lag")
 PULSE = INPUTS.state("pulse", "input", "lag")
 SHAPES = INPUTS.derived("shapes", "input", "shape")
-DELAY, OMEGA, OMEGAS, NUISANCE, NUISANCES, LAGS, CENTRED = range(7)
+DELAY, OMEGA, OMEGAS, NUISANCE, NUISANCES, LAGS, CENTRED, MOVABLE = range(8)
 DATA = INPUTS.scratch("data", "series")  # what each row of MEANS predicts: the derivatives of z
 EFFECTS = INPUTS.scratch("effects", "input")
 NEWEST = INPUTS.scratch("newest", "input", "four")
+
+
+@inline
+def _sets_origin(b: Vec, shape: Vec, first: float) -> bool:
+    """Is an input measured from its first value? One that starts late is, as that is no jump from zero."""
+    late = b[STARTED] == 1.0 and shape[MOVABLE] == 1.0
+    return (shape[CENTRED] == 1.0 or late) and not (b[STARTED] == 1.0 and first == 1.0)  # a flag was off so far
 
 
 @inline
@@ -37,7 +44,7 @@ def respond(b: Vec) -> float:
         once, twice, pulse = mat(b, ONCE)[i], mat(b, TWICE)[i], mat(b, PULSE)[i]
         x, last = vec(b, X)[i], vec(b, LAST)[i]
         u = (last if math.isnan(x) else x) - vec(b, ORIGINS)[i]
-        if math.isnan(u) or (math.isnan(last) and shape[CENTRED] == 1.0):
+        if math.isnan(u) or (math.isnan(last) and _sets_origin(b, shape, x)):
             u = 0.0
         h, echo, delta = 0.0, 1.0 - b[STARTED], int(poly[FIRST])
         omega, delay, effect = int(shape[OMEGA]), int(shape[DELAY]), 0.0
@@ -67,7 +74,7 @@ def remember(b: Vec) -> None:
     for i in range(length(b, X)):
         x, shape, newest = vec(b, X)[i], mat(b, SHAPES)[i], mat(b, NEWEST)[i]
         if not math.isnan(x):
-            if math.isnan(vec(b, LAST)[i]) and shape[CENTRED] == 1.0:
+            if math.isnan(vec(b, LAST)[i]) and _sets_origin(b, shape, x):
                 vec(b, ORIGINS)[i] = x
             vec(b, LAST)[i] = x
         push(mat(b, ONCE)[i], int(shape[LAGS]), newest[0])
@@ -103,6 +110,8 @@ def recentre(b: Vec, i: int, share: float, cold: bool, constant: Vec) -> None:
         total += params[j]
     if leak < 1e-3 or math.isnan(vec(b, X)[i]):
         return
+    if b[STARTED] == 1.0 and math.isnan(vec(b, LAST)[i]):
+        return  # it starts late, and `remember` sets its origin
     move = (vec(b, X)[i] - vec(b, ORIGINS)[i]) * share
     vec(b, ORIGINS)[i] += move
     if cold and shape[NUISANCES] and math.isnan(vec(b, LAST)[i]):

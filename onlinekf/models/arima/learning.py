@@ -14,7 +14,7 @@ from ...linalg.householder import LOG_2PI
 from ...linalg.polynomial import push, step_down
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec, length, mat, vec
-from ...statespace.family import FORGETTING, FROZEN, NOW, PREDICTED, STD, Family, X, Y, apply_gate
+from ...statespace.family import FORGETTING, FROZEN, JUDGED, NOW, PREDICTED, STD, Family, X, Y, apply_gate
 from .input_filter import DATA, INPUTS, ORIGIN, STARTED, recentre, remember, respond, revise
 from .noise_filter import (
     COUNT,
@@ -23,6 +23,7 @@ from .noise_filter import (
     MEANS,
     PARAMS,
     POLYS,
+    PSI,
     ROW,
     SIGN,
     STEP,
@@ -30,6 +31,7 @@ from .noise_filter import (
     D,
     advance,
     expand,
+    onward,
     restart,
 )
 
@@ -51,6 +53,7 @@ FLOOR = LAYOUT.state("floor", "param")
 LINEAR = LAYOUT.derived("linear", "linear")  # only its length is used: the parameters before the denominators
 GRADIENT = LAYOUT.scratch("gradient", "column")
 CHANGE = LAYOUT.scratch("change", "column")
+CARRIED = LAYOUT.scratch("carried", "param", "shifted")  # in a forecast: the state's slope by each polynomial's terms
 ECHO = LAYOUT.scratch("echo", "four")
 
 _PRIOR_ROWS = 8.0  # steps of the polynomials are damped as if by this many rows
@@ -122,7 +125,7 @@ def _keep_stable(b: Vec) -> None:
 def _relinearise(b: Vec) -> None:
     """Bring the past rows' gradients up to date where the constant and the noise's polynomials multiply.
 
-    Else, while a misfit input makes the noise look like a random walk, the constant would stick where it is.
+    Else, while a misfit input or a change of level makes the noise look like a random walk, the constant would stick where it is.
     """
     ratio, triangle, change = 1.0, mat(b, TRIANGLE), vec(b, CHANGE)
     for k in range(4):
@@ -182,16 +185,17 @@ def _learn(b: Vec, error: float, variance: float) -> None:
     _keep_stable(b)
 
 
-@inline
-def _deviation(b: Vec, gradient: Vec, variance: float) -> float:
-    """Unless frozen, it counts the uncertainty of the parameters, and Student's tails."""
+@kernel
+def _deviation(b: Vec, gradient: Vec, variance: float, learning: bool) -> float:
+    """While learning, it counts the uncertainty of the parameters, and Student's tails."""
     d, row = length(b, PARAMS), vec(b, ROW)
     if not b[DOF] > 0.0:
         return math.inf
-    if b[FROZEN] == 0.0:
+    if learning or length(b, X):
         copy(row, gradient, padded(d))
-        variance += leverage(vec(b, INFORMATION), mat(b, TRIANGLE), row, d, padded(d), vec(b, FLOOR))
-        variance *= 1.0 + 2.0 / b[DOF]
+        reach = leverage(vec(b, INFORMATION), mat(b, TRIANGLE), row, d, padded(d), vec(b, FLOOR))
+        if learning or reach == math.inf:  # even a frozen model knows nothing of an input that never varied
+            variance = (variance + reach) * (1.0 + 2.0 / b[DOF])
     return math.sqrt(variance * b[RSS] / b[DOF]) if variance < math.inf else math.inf
 
 
@@ -205,7 +209,7 @@ def step(b: Vec) -> float:
             recentre(b, i, 1.0 / (1.0 + b[WEIGHT]), b[FITTED] == 0.0, mat(b, TRIANGLE)[0])
     expect(b)
     gradient, variance, main, means = _gradient(b), vec(b, D)[0], length(b, MEANS) - 1, mat(b, MEANS)
-    predicted, std = vec(b, PREDICTED)[0], _deviation(b, gradient, variance)
+    predicted, std = vec(b, PREDICTED)[0], _deviation(b, gradient, variance, b[FROZEN] != 1.0)
     vec(b, STD)[0] = std
     apply_gate(b)
     y = vec(b, Y)[0]
@@ -217,11 +221,12 @@ def step(b: Vec) -> float:
     informative = observed and variance < math.inf
     if informative and 0.0 < std < math.inf:
         loglik = -0.5 * (LOG_2PI + (error / std) ** 2) - math.log(std)
+        vec(b, JUDGED)[0], vec(b, JUDGED)[1] = (error / std) ** 2, 1.0
     if informative and b[FROZEN] == 0.0:
         _learn(b, error, variance)
         if b[HELD] == 0.0:
             change = vec(b, CHANGE)
-            if _settling(b):
+            if _settling(b) or b[FORGETTING] < 1.0 and b[FREE_CONSTANT] == 1.0 and length(b, DIFFERENCES) == 0:
                 _relinearise(b)
             for j in range(length(b, PARAMS)):
                 vec(b, PARAMS)[j] += change[j]
@@ -239,4 +244,19 @@ def step(b: Vec) -> float:
     return loglik
 
 
-FAMILY = Family(LAYOUT, step, expect)
+@kernel
+def widen(b: Vec, t: int, learning: bool) -> None:
+    """Add the parameters' uncertainty to a frozen step's STD. An error in a polynomial acts like a shock."""
+    gradient, r, std = vec(b, GRADIENT), length(b, D), vec(b, STD)[0]
+    for j in range(length(b, MEANS) - 1, length(b, PARAMS) if learning else 0):
+        carried = mat(b, CARRIED)[j]
+        if t == 0:
+            clear(carried, padded(r + 1))
+        onward(b, carried, carried, 0, r, 0.0)
+        add(carried, gradient[j], vec(b, PSI), padded(r))
+        gradient[j] = carried[0]
+    if learning and 0.0 < std < math.inf:
+        vec(b, STD)[0] = _deviation(b, gradient, std * std * b[DOF] / b[RSS], True)
+
+
+FAMILY = Family(LAYOUT, step, expect, widen=widen)

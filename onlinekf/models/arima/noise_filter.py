@@ -15,7 +15,7 @@ from ...linalg.dense import add, clear, padded
 from ...linalg.givens import factorise, include
 from ...linalg.polynomial import autocovariances, divide, times
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Vec, length, load, mat, store, tail, vec
+from ...runtime.pointers import Mat, Vec, length, load, mat, store, tail, vec
 from ...statespace.family import GATED
 
 NOISE = GATED.extend()
@@ -89,33 +89,40 @@ def expand(b: Vec) -> None:
     _integrate(b, psi, r)
 
 
-@inline
-def _stationary(b: Vec, r: int, lost: int) -> float:
-    """Put in U the covariance of the differenced noise's forecasts, from `lost` on. Returns its variance."""
-    work, u, polys = mat(b, WORK), mat(b, U), mat(b, POLYS)
+@kernel
+def reversed_covariances(b: Vec, count: int, work: Mat) -> Vec:
+    """The differenced noise's first `count` autocovariances, the last first. `work` has three long rows."""
+    polys = mat(b, POLYS)
     p = int(polys[0, COUNT] + polys[1, COUNT] * polys[1, STEP])
     q = int(polys[2, COUNT] + polys[3, COUNT] * polys[3, STEP])
-    a, gamma, psi = _impulse(work[0], p + 1), work[1], _impulse(work[2], r)
+    a, gamma, out = _impulse(work[0], p + 1), work[1], work[2]
     _apply(b, a, p + 1, 0, False)
     for i in range(p):
         a[i] = -a[i + 1]
-    autocovariances(work[3], r + q + 1, a, p)
-    n = r + 2 * q  # gamma runs from lag -q, and the MA polynomials act on it forwards and backwards
+    autocovariances(out, max(count + q, p) + 1, a, p)
+    n = count + 2 * q  # gamma runs from lag -q, and the MA polynomials act on it forwards and backwards
     for i in range(n):
-        gamma[i] = work[3][abs(i - q)]
+        gamma[i] = out[abs(i - q)]
     _apply(b, gamma, n, 2, False)
     for i in range(n):
-        work[3][i] = gamma[n - 1 - i]
-    _apply(b, work[3], n, 2, False)
+        out[i] = gamma[n - 1 - i]
+    _apply(b, out, n, 2, False)
+    return tail(out, q)
+
+
+@inline
+def _stationary(b: Vec, r: int, lost: int) -> float:
+    """Put in U the covariance of the differenced noise's forecasts, from `lost` on. Returns its variance."""
+    u, gamma, psi = mat(b, U), reversed_covariances(b, r, mat(b, WORK)), _impulse(mat(b, WORK)[3], r)
     _apply(b, psi, r, 2, False)
     _apply(b, psi, r, 0, True)
     for h in range(r - lost):
-        value = work[3][n - 1 - q - h]
+        value = gamma[r - 1 - h]
         for i in range(r - h):
             if i >= lost:
                 u[i, i + h] = value
             value -= psi[i] * psi[i + h]
-    return work[3][n - 1 - q]
+    return gamma[r - 1]
 
 
 @kernel
@@ -144,7 +151,7 @@ def restart(b: Vec) -> None:
 
 
 @inline
-def _move(b: Vec, out: Vec, row: Vec, first: int, r: int, extra: float) -> None:
+def onward(b: Vec, out: Vec, row: Vec, first: int, r: int, extra: float) -> None:
     """out = the transition times `row`, which is zero before `first`; `extra` is added to its last entry."""
     for k in range(int(vec(b, SUMMARY)[TAP_COUNT])):
         i = int(vec(b, TAPS)[k])
@@ -170,15 +177,15 @@ def advance(b: Vec, innovations: Vec, series: int, observed: bool) -> None:
     r, d, u, means, gain, row = length(b, D), vec(b, D), mat(b, U), mat(b, MEANS), vec(b, GAIN), vec(b, ROW)
     width, variance, main, drift = padded(r), d[0], length(b, MEANS) - 1, vec(b, SUMMARY)[DRIFT]
     clear(gain, width)
-    _move(b, gain, u[0], 0, r, vec(b, LAST_ROW)[0])
+    onward(b, gain, u[0], 0, r, vec(b, LAST_ROW)[0])
     for i in range(1, r):
         d[i - 1] = 0.0 if 0.0 < d[i] < _KNOWN and _spent(d[i], u[i], i, r) else d[i]
         if d[i - 1] > 0.0:
-            _move(b, u[i - 1], u[i], i - 1, r, vec(b, LAST_ROW)[i])
+            onward(b, u[i - 1], u[i], i - 1, r, vec(b, LAST_ROW)[i])
     d[r - 1] = 0.0
     for k in range(series + 1):
         j = k if k < series else main
-        _move(b, means[j], means[j], 0, r, drift * vec(b, PARAMS)[0] if j == main else 0.0 if j else -drift)
+        onward(b, means[j], means[j], 0, r, drift * vec(b, PARAMS)[0] if j == main else 0.0 if j else -drift)
         if observed:
             add(means[j], innovations[j], gain, width)
     for k in range(1 if observed else 2):

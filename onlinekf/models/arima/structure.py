@@ -108,7 +108,7 @@ class Structure:
         """A state that has learnt nothing."""
         shapes, r, labels = list(self.inputs.values()), self.size, self.labels
         lags = [max(t.delay + t.num, t.den) + t.den for t in shapes]
-        axes: dict[str, Any] = {"channel": 1, "input": len(shapes), "four": 4, "shape": 7, "poly": len(self.polys)}
+        axes: dict[str, Any] = {"channel": 1, "input": len(shapes), "four": 4, "shape": 8, "poly": len(self.polys)}
         axes |= {"param": labels, "column": [*labels, "y"], "series": [*labels[: self.series], "y"]}
         axes |= {"state": r, "shifted": padded(r - 1) + 1, "long": max(3 * r, len(labels)) + 4}
         axes |= {"difference": len(self.differences), "lag": max(lags, default=0), "linear": self.linear}
@@ -118,7 +118,7 @@ class Structure:
         for i, t in enumerate(shapes):
             omega, nuisance = self.place["omega", i, 0], self.place.get(("nuisance", i, 0), 0)
             centred = self.centred and i in self.simple
-            state["shapes"][i] = t.delay, omega, t.num + 1, nuisance, self.pulses[i], lags[i], centred
+            state["shapes"][i] = t.delay, omega, t.num + 1, nuisance, self.pulses[i], lags[i], centred, self.centred
         state["last"] = state["dropped"] = np.nan
         state["floating"], state["free_constant"] = self.centred, self.free_constant
         if self.differences:

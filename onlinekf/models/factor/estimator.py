@@ -1,6 +1,8 @@
 """`DynamicFactor`: a few common factors behind a wide, ragged panel."""
 
-from collections.abc import Iterator, Mapping
+import math
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +13,11 @@ from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace import passes
 from ...statespace.description import StateSpace
+from ...statespace.dynamics import started_stationary
+from ...statespace.likelihood import grows
 from ...stream.estimator import Setting
 from ...stream.forecaster import Forecaster, Outlook
+from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import learning as factor
 from .fit import fit_panel
@@ -33,6 +38,9 @@ class DynamicFactor(Forecaster):
         "sum", "mean" or "last" value, or the "growth" of their mean over that of the periods before.
     forgetting
         Each row multiplies the weight of the past by this.
+    freq
+        The period of a row, such as "15min", "h", "B", "M" or a timedelta, or "infer". Rows are then put in
+        the order of their times, and skipped periods are gaps. With None, each row is one step.
 
     Examples
     --------
@@ -54,8 +62,10 @@ class DynamicFactor(Forecaster):
         aggregate: Mapping[Any, tuple[str, int]] | None = None,
         *,
         forgetting: float = 1.0,
+        freq: Any = None,
     ) -> None:
         self._settings = {}
+        self._set_freq(freq)
         self.factors, self.p = checks.integer("factors", factors, 1), checks.integer("p", p, 1)
         if aggregate is not None and not isinstance(aggregate, Mapping):
             raise TypeError(f"aggregate must be a dict of (kind, periods) by series, not {aggregate!r}")
@@ -89,13 +99,31 @@ class DynamicFactor(Forecaster):
     def _outlook(self, inputs: Array) -> Outlook:
         return Outlook(self._panel.system(self._state), inputs, np.zeros((len(inputs), self._y.size)))
 
-    def _forecast_covs(self, inputs: Array) -> Iterator[Array]:
-        unknown = np.flatnonzero(self._state["count"] <= 1)
-        for cov in super()._forecast_covs(inputs):
-            cov[unknown, unknown] = np.inf
-            yield cov
+    def _retrospect(self, inputs: Array) -> Outlook:
+        return Outlook(started_stationary(self._panel.system(self._state)), inputs, np.zeros(self._y.size))
 
-    def fit(self, Y: Any, max_iter: int = 500, tol: float = 1e-6) -> Self:
+    def _headlines(self) -> list[str]:
+        return [f"DynamicFactor({self.factors}, {self.p})", "Standard errors take the factors as given."]
+
+    def _parameters(self) -> Iterable[Parameter]:
+        state, r = self._state, self.factors
+        for name, loadings, rho, sigma, terms, sums in zip(
+            self.names, self.loadings, state["rho"], state["sigma"], np.maximum(state["terms"], 1),
+            state["sums"].reshape(self._y.size, 3, r + 1, 2 * r + 2), strict=True,
+        ):  # fmt: skip
+            cross, lagged = sums[0, :r, r + 1 : -1], sums[1, :r, r + 1 : -1]
+            information = sums[0, :r, :r] - rho * (cross + cross.T) + rho**2 * lagged + sums[2, :r, :r]
+            errors = np.linalg.pinv(information, hermitian=True).diagonal()
+            for k in range(r):
+                yield (
+                    f"loading[{name}, {k + 1}]",
+                    loadings[k],
+                    sigma * math.sqrt(errors[k]) if errors[k] > 0 else math.inf,
+                )
+            yield f"own ar1[{name}]", rho, math.sqrt((1 - rho**2) / terms)
+            yield f"own deviation[{name}]", sigma, sigma / math.sqrt(2 * terms)
+
+    def fit(self, Y: Any, max_iter: int = 500, tol: float = 1e-6, t: Any = None) -> Self:
         """Start afresh from the EM fit to a table with gaps, and stand at its end.
 
         It stops when an iteration adds less than `tol` to the log-likelihood of each value.
@@ -103,15 +131,22 @@ class DynamicFactor(Forecaster):
         controls, frozen = (checks.integer("max_iter", max_iter, 1), checks.number("tol", tol)), self.frozen
         with self._all_or_nothing():
             self._start((), (), ("grow", "ignore"))
-            _, rows, inputs = self._arranged(Y, None)
+            self._forget_time()
+            _, rows, inputs, *_ = self._arranged(Y, None, t)
             if absent := [name for name in self.aggregate or () if name not in self.names]:
                 raise InputError(f"aggregate names {absent[0]!r}, which is not in the table")
             if len(rows) < (needed := self.factors * (self.p + 1) + self.p + 3):
                 raise InputError(f"the table is too short: it has {len(rows)} rows, and needs at least {needed}")
-            if (varying := np.sum(np.fmax.reduce(rows) > np.fmin.reduce(rows))) < self.factors:
+            if 0 < (varying := np.sum(np.fmax.reduce(rows) > np.fmin.reduce(rows))) < self.factors:
                 raise InputError(f"{self.factors} factors need as many series that vary, and there are {varying}")
-            fit_panel(self._panel, self.names, rows, self._state, *controls)
-            self.freeze()
+            if growing := [name for name, series in zip(self.names, rows.T, strict=True) if grows(series)]:
+                warnings.warn(
+                    f"{growing!r:.200} have steady trends, which a stationary model will not continue: difference them",
+                    stacklevel=2,
+                )
+            if varying:  # else there is nothing to fit, and streaming learns the levels
+                fit_panel(self._panel, self.names, rows, self._state, *controls)
+                self.freeze()
             passes.run(self._family, self._state, rows, inputs, record=False)
             self._state["frozen"] = frozen
         return self

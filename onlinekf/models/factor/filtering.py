@@ -16,7 +16,7 @@ from ...linalg.dense import add, clear, copy, padded
 from ...linalg.householder import LOG_2PI, compress, reflect
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec, length, mat, tail, vec
-from ...statespace.family import COMMON, PREDICTED, STD, Y
+from ...statespace.family import COMMON, JUDGED, PREDICTED, STD, Y
 
 FILTER = COMMON.extend()
 KEPT = FILTER.scalar("kept", limit="period")
@@ -222,6 +222,7 @@ def correct(b: Vec, carried: int) -> float:
             z = error / row[0]
             add(tail(vec(b, MEAN), 4), z, tail(row, 4), width - 4)
             loglik -= 0.5 * (z * z + LOG_2PI) + math.log(row[0])
+            vec(b, JUDGED)[0], vec(b, JUDGED)[1] = vec(b, JUDGED)[0] + z * z, vec(b, JUDGED)[1] + 1.0
         vec(b, GAP)[i], vec(b, LAST)[i] = 1.0, y
     for s in range(int(b[SOURCES])):
         mat(b, W)[s, 0] = 0.0

@@ -10,7 +10,7 @@ from ...linalg.dense import add, add_product, clear, copy, multiply, padded, sca
 from ...linalg.givens import factorise, solve, solve_many
 from ...linalg.stability import shrink
 from ...runtime.jit import entry, inline, kernel
-from ...runtime.pointers import Array, Mat, Vec, corner, length, mat, tail, vec, view
+from ...runtime.pointers import Array, Mat, Vec, corner, length, mat, table, tail, vec, view
 from ...statespace.family import FORGETTING, FROZEN, NOW, Family, Y
 from ...statespace.smoothing import step_back
 from .filtering import (
@@ -52,8 +52,8 @@ PERIODS = LAYOUT.scalar("periods")
 SEED = LAYOUT.state("seed", "channel")
 VARIANCE = LAYOUT.state("variance", "channel")
 TERMS = LAYOUT.state("terms", "channel")
-SUMS = LAYOUT.state("sums", "sum", "pair")  # for each series: 2 (r + 1) rows, then r + 1 for after gaps
-FACTOR_SUMS = LAYOUT.state("factor_sums", "window", "window")
+SUMS = LAYOUT.learnt("sums", "sum", "pair")  # for each series: 2 (r + 1) rows, then r + 1 for after gaps
+FACTOR_SUMS = LAYOUT.learnt("factor_sums", "window", "window")
 MOMENTS = LAYOUT.scratch("moments", "column", "column")
 PIVOTS = LAYOUT.scratch("pivots", "source")
 POWERS = LAYOUT.scratch("powers", "twice", "lagged")
@@ -225,11 +225,12 @@ def iterate(buffer: Array, rows: Array, tape: Array, pairs: Array, marks: Array,
     The forward pass writes each period's mean and W on `tape`, with the columns that tie its sources to
     those of the period before (see `smoother`). `work` has 4 e + 2 rows, if W has e.
     """
-    b, store, scratch, loglik, end = view(buffer), view(tape), view(work), 0.0, 0
+    b, loglik, end = view(buffer), 0.0, 0
     n, e = length(b, Y), length(b, W)
+    store, scratch = table(tape, len(rows) * (e + 1), length(b, MEAN)), table(work, 4 * e + 2, length(b, MEAN))
     for t in range(len(rows)):
         for i in range(n):
-            vec(b, Y)[i] = view(rows)[t, i]
+            vec(b, Y)[i] = table(rows, len(rows), n)[t, i]
         carried = padded(int(b[SOURCES]))
         expect(b)
         total = predict(b, carried)

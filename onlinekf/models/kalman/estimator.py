@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -16,20 +17,21 @@ from ...runtime.pointers import Array
 from ...statespace import filtering as kalman
 from ...statespace import passes
 from ...statespace.description import StateSpace, parts
-from ...statespace.dynamics import over
+from ...statespace.family import LOCAL_TIME, ROWS, TIME, TIMED
+from ...statespace.filter_layout import SAME_PERIOD, STEER
 from ...statespace.system import Linear, product
 from ...stream.estimator import Setting
-from ...stream.forecaster import Forecaster, Gated, Outlook
+from ...stream.forecaster import NOTHING, Forecaster, Gated, Outlook, one_table
 from ...stream.ports import Port
 from ...stream.results import Replay, Smoothed
+from ...stream.summary import Parameter
 from ...stream.tables import Names, Table, as_row
+from ...stream.time.clock import Clock, Plan
+from ...stream.time.stamps import read_times
 from . import panel
 from .fit import fit_noise
 from .hessenberg import hessenberg_basis
-
-_MOVE = {"dt", "transition", "state_cov", "noise_input", "control"}
-_SIGHT = {"observation", "obs_cov"}
-_DYNAMICS = "transition", "state_noise", "control_matrix", "state_offset"
+from .orders import SIGHT, Orders
 
 
 def _hessenberg_pays(system: Linear) -> bool:
@@ -54,6 +56,9 @@ class KalmanFilter(Gated):
         Drop a value more than this many deviations from its prediction, but at most three in a row.
     form
         "dense", "hessenberg", or "auto" for the faster. Results are in the model's coordinates either way.
+    freq
+        The period of one step, such as "15min", "h", "M" or a timedelta, or "infer". Skipped periods are then
+        gaps. With None each row is one step, but a model in continuous time takes `dt` from the times, in seconds.
 
     Examples
     --------
@@ -67,12 +72,14 @@ class KalmanFilter(Gated):
     gate = Setting(0, math.inf, "()", optional=True)
     _family = kalman.FAMILY
 
-    def __init__(self, model: StateSpace, *, gate: float | None = None, form: str = "auto") -> None:
+    def __init__(self, model: StateSpace, *, gate: float | None = None, form: str = "auto", freq: Any = None) -> None:
         if not isinstance(model, StateSpace):
             raise TypeError(f"model must be a StateSpace, not {model!r}")
         self._settings = {}
         self.gate, self.form = gate, checks.choice("form", form, ("auto", "dense", "hessenberg"))
+        self._set_freq(freq, parts(model).system.rates is not None)
         self._set_model(model)
+        self._errors: dict[str, float] = {}  # of the variances, after a fit
         m, k = len(model.observation), self._system.control.shape[1]
         policies = "fixed" if model.names else "unnamed", "fixed" if model.control_names else "unnamed"
         self._start(
@@ -86,7 +93,7 @@ class KalmanFilter(Gated):
         yield {"model": StateSpace.local_trend()}
 
     def _set_model(self, model: StateSpace, basis: Array | None = None) -> None:
-        self.model, system = model, parts(model).system
+        vars(self)["model"], system = model, parts(model).system
         self._banded = self.form == "hessenberg" or self.form == "auto" and _hessenberg_pays(system)
         if basis is None:
             basis = (
@@ -99,7 +106,7 @@ class KalmanFilter(Gated):
             A[np.abs(A) < 1e-15 * np.abs(A).max()] = 0.0  # or an unobservable state would seem observable
             system = dataclasses.replace(system, transition=A, observation=C)
         self._system = system
-        self._last_move: tuple[float, Linear] | None = None
+        self._correlated = bool(np.triu(model.obs_cov, 1).any())
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
         state = self._system.pack()
@@ -110,12 +117,15 @@ class KalmanFilter(Gated):
     def _use(self, state: Packed, y: Port, x: Port) -> None:
         super()._use(state, y, x)
         self._take = y.take if not x.size else lambda row: False
+        self._orders = Orders(self.model, self._basis if self._banded else None, state)
+        self._mean = state["mean"][padded(y.size) :][: len(self._basis)]
 
     def _dump(self) -> dict[str, Any]:
-        return super()._dump() | {"basis": self._basis}
+        return super()._dump() | {"basis": self._basis, "errors": dict(self._errors)}
 
     def _load(self, state: dict[str, Any]) -> None:
         self._set_model(self.model, checks.matrix("basis", state["basis"], *self.model.transition.shape))
+        self._errors = dict(state.get("errors", {}))
         super()._load(state)
 
     def _run_panel(self, blocks: Array, slots: Array, rows: Array, out: passes.Pass, threads: int) -> bool:
@@ -141,6 +151,8 @@ class KalmanFilter(Gated):
     @property
     def state(self) -> Array:
         """The state at the latest row, given all rows so far."""
+        if self._scalars[ROWS] and not self._banded:
+            return self._mean.copy()
         return self._latest()[0] @ self._basis
 
     @property
@@ -172,156 +184,239 @@ class KalmanFilter(Gated):
     def _needed(self, horizon: int) -> list[int]:
         return []
 
-    def learn_one(self, y: Any, x: Any = None, dt: float | None = None, **overrides: Any) -> None:
-        """Learn the next row, `dt` after the one before. `x` is the control for the move that follows.
+    def _clock_for(self, explicit: bool) -> Clock:
+        measures = explicit and self.freq is None and self._clock.dress is None and parts(self.model).timed
+        return Clock(None, elapsed=True) if measures else self._clock
+
+    def _given(self, table: Table, plan: Plan | None, dt: Any = None, **overrides: Any) -> dict[str, Array]:
+        if dt is not None and self.freq is not None:
+            raise ValueError("dt cannot go with a freq, which makes each period one step")
+        if plan and plan.clock.rule == "elapsed":
+            dt = plan.steps if plan.order is None else plan.steps[np.argsort(plan.order)]
+        if dt is None and not overrides:
+            return {}
+        self._y.admit(table)
+        return self._orders.for_rows(
+            np.isnan(table.values if self._y.policy == "unnamed" else self._y.arrange(table)), dt, overrides
+        )
+
+    def learn_one(self, y: Any, x: Any = None, dt: float | None = None, t: Any = None, **overrides: Any) -> None:
+        """Learn the next row, at time `t` or `dt` after the one before. `x` is the control for the move that follows.
 
         `transition`, `state_cov`, `noise_input` and `control` replace the model's for the move into this
-        row, and `observation` and `obs_cov` for this row, which may then have any size.
+        row, and `observation` and `obs_cov` for this row, which may then have any size. For `state`,
+        `expected` and `residual`, see `predict` and `correct`.
         """
+        if t is not None:
+            if dt is not None:
+                raise ValueError("give dt or t, and not both")
+            return self._learn_at(y, x, t, overrides)
         if dt is None and not overrides:
             if x is not None or not self._take(y) or self._family.learn(self._buffer):
                 Forecaster.learn_one(self, y, x)
-            return
-        sight = {name: overrides.pop(name) for name in _SIGHT & overrides.keys()}
-        with self._all_or_nothing():
-            self._move(dt, overrides)
-            self._observe(y, x, **sight)
+        else:
+            self._step_with(y, x, dt, overrides)
+
+    def _learn_at(self, y: Any, x: Any, t: Any, overrides: dict[str, Any]) -> None:
+        now, cells = self._instant(t), self._scalars
+        if self._clock.rule == "elapsed" and cells[TIME] <= now < self._calm and cells[ROWS] == cells[TIMED]:
+            self._step_with(y, x, (now - cells[TIME]) / self._clock.unit, overrides)
+            cells[TIME], cells[LOCAL_TIME], cells[TIMED] = now, now + (cells[LOCAL_TIME] - cells[TIME]), cells[ROWS]
+        elif not overrides:
+            Forecaster.learn_one(self, y, x, t)
+        else:
+            with self._all_or_nothing():
+                plan = self._clock_for(True).plan(read_times([t]), self._latest_time())
+                measured, step = plan.clock.rule == "elapsed", float(plan.steps[0])
+                self.learn_many(np.full((0 if measured else int(step) - 1, self._y.size), np.nan))
+                self._step_with(y, x, step if measured else None, overrides)
+                self._note_time(plan, 0)
+                self._expect_more_like(t)
+
+    def _step_with(self, y: Any, x: Any, dt: Any, overrides: dict[str, Any], order: int | None = None) -> None:
+        """One step under orders. Whatever can be wrong is found before anything changes."""
+        sight = overrides.get("observation") if overrides else None
+        if (
+            sight is not None
+            and len(sight if type(sight) is np.ndarray and sight.ndim == 2 else np.atleast_2d(sight)) != self._y.size
+        ):
+            return self._through_other_sensors(y, x, dt, overrides, order)
+        if not (self._y.take(y) and (x is None and not self._x.size or self._x.take(x))):
+            self._orders.give(dt, {name: value for name, value in overrides.items() if name != "residual"})
+            self._orders.withdraw()
+            self._enter(y, x)
+        if overrides and "residual" in overrides:
+            overrides = _expecting(self._y.target.copy(), overrides)
+        self._orders.give(dt, overrides)
+        if order:
+            self._orders.cells[order] = 1.0
+        if self._family.learn(self._buffer):
+            self._orders.withdraw()
+            self._enter(y, x)  # which names the value that is out of range
 
     def predict(self, x: Any = None, dt: float | None = None, **overrides: Any) -> None:
-        """Move on to a new period with nothing observed yet, under the control `x` and any overrides."""
-        with self._all_or_nothing():
-            if x is not None:
-                self._enter(None, x)
-                self._state["control"] = np.nan_to_num(self._state["x"])
-            self._move(dt, overrides)
-            Forecaster.learn_one(self, None)
+        """Move on to a new period with nothing observed yet, under the control `x` and any overrides.
 
-    def correct(self, y: Any, observation: Any = None, obs_cov: Any = None) -> None:
-        """Add values to the current period. Sensors that report one after another give the joint update."""
-        state = self._state
-        if not state["rows"]:
-            return self._observe(y, None, observation, obs_cov)
-        with self._all_or_nothing():
-            rows, control, now, innovation = state["rows"], *(state[f].copy() for f in ("control", "now", "innovation"))
-            seen = np.where(np.isnan(innovation), np.nan, now)
-            self._restart(self._latest())
-            self._observe(y, control if len(control) else None, observation, obs_cov, seen)
-            earlier = np.isnan(state["innovation"]) & ~np.isnan(seen)
-            state["now"][earlier], state["innovation"][earlier], state["rows"] = now[earlier], innovation[earlier], rows
-
-    def _restart(self, start: tuple[Array, Array, Array]) -> None:
-        mean, factor, diffuse = start
-        dataclasses.replace(self._system, mean=mean, factor=factor, diffuse=diffuse).write_start(self._state)
-
-    def _move(self, dt: float | None, overrides: dict[str, Any]) -> None:
-        """Redo the prediction of the next row with other dynamics. The first row has no move before it."""
-        if unknown := overrides.keys() - _MOVE:
-            raise TypeError(f"{min(unknown)!r} cannot be overridden here")
-        dt = 1.0 if dt is None else checks.number("dt", dt, 0, 1e12)
-        if overrides or self._last_move is None or self._last_move[0] != dt:
-            model, system, n = self.model, parts(self.model).system, len(self._basis)
-            if overrides:
-                B = checks.matrix("noise_input", overrides.get("noise_input", model.noise_input), n)
-                Q = factors.covariance("state_cov", overrides.get("state_cov", model.state_cov), None, B.shape[1])[1]
-                A = checks.matrix("transition", overrides.get("transition", model.transition), n, n)
-                D = checks.matrix("control", overrides.get("control", system.control), n, self._x.size)
-                system = dataclasses.replace(system, transition=A, state_noise=Q @ B.T, control=D)
-            system = over(system, dt)
-            system = system.rotated(self._basis) if self._banded else system
-            self._last_move = math.nan if overrides else dt, system
-        state = self._state
-        if state["rows"]:
-            kept = {name: np.copy(state[name]) for name in (*_DYNAMICS, "band")}
-            try:
-                self._last_move[1].write_dynamics(state)
-                state["band"], state["steady"] = len(self._basis), 0
-                kalman.predict_again(state.buffer)
-            finally:
-                for name, value in kept.items():
-                    state[name] = value
-
-    def _observe(self, y: Any, x: Any, observation: Any = None, obs_cov: Any = None, seen: Array | None = None) -> None:
-        """Learn a row through other sensors, or given the values `seen` earlier in its period."""
-        system, state, R = self._system, self._state, self.model.obs_cov
-        correlated = seen is not None and not np.isnan(seen).all() and np.triu(R, 1).any()
-        if observation is None and obs_cov is None and not correlated:
-            return Forecaster.learn_one(self, y, x)
-        C, offset = system.observation, system.obs_offset
-        if observation is not None:
-            C = checks.matrix("observation", observation, None, len(self._basis)) @ self._basis.T
-        own = len(C) == self._y.size
-        if own:
-            self._enter(y, x)
-            values = state["y"].copy()
+        For an extended filter, `state` is the predicted state, and `transition` its Jacobian.
+        """
+        if x is None and dt is None and not overrides:
+            if self._x.size or not self._y.take(None) or self._family.learn(self._buffer):
+                Forecaster.learn_one(self, None)
         else:
-            row, offset = as_row(y, "channel", ()), np.zeros(len(C))
-            if row.values.shape[1] != len(C) or row.names is not None:
-                raise InputError(f"wrong shape: an observation of {len(C)} rows needs an array of {len(C)} values")
-            values = row.values[0]
-        noise = factors.covariance("obs_cov", R if obs_cov is None else obs_cov, None, len(C))[1]
-        given = values.copy()
-        if correlated and seen is not None and observation is None and obs_cov is None:
-            old = ~np.isnan(seen) & np.isnan(values)  # take out the noise that these have revealed
-            gain = np.linalg.lstsq(noise[:, old], noise)[0].T
-            values, C, noise = values - gain @ (seen - offset)[old], C - gain @ C[old], noise - noise[:, old] @ gain.T
-        mean, factor, diffuse = self._next()
-        other = dataclasses.replace(
-            system, observation=C, obs_noise=noise, obs_offset=offset, mean=mean, factor=factor, diffuse=diffuse
-        ).pack()
-        other["y"], other["gate"] = values, state["gate"]
-        other["streak"] = state["streak"] if own else state["streak"].max()
-        self._family.learn(other.buffer)
-        self._restart(self._latest(other))
-        Forecaster.learn_one(self, None, x)
+            self._step_with(None, x, dt, overrides, None if x is None else STEER)
+
+    def correct(
+        self, y: Any, observation: Any = None, obs_cov: Any = None, *, expected: Any = None, residual: Any = None
+    ) -> None:
+        """Add values to the current period. Sensors that report one after another give the joint update.
+
+        For an extended filter, `expected` is the predicted reading, and `observation` its Jacobian. `residual`
+        is the reading less that, or a function of the two, for values such as angles.
+        """
+        if observation is None and obs_cov is None and expected is None and residual is None:
+            if self._correlated and self._scalars[ROWS] and not np.isnan(self._state["innovation"]).all():
+                return self._through_other_sensors(y, None, None, {}, SAME_PERIOD)
+            return self._step_with(y, None, None, {}, SAME_PERIOD)
+        given = {"observation": observation, "obs_cov": obs_cov, "expected": expected, "residual": residual}
+        self._step_with(y, None, None, {name: value for name, value in given.items() if value is not None}, SAME_PERIOD)
+
+    def _through_other_sensors(self, y: Any, x: Any, dt: Any, overrides: dict[str, Any], order: int | None) -> None:
+        """A row of another size, or one whose noise is correlated with values seen earlier in its period.
+
+        The step moves on with nothing observed, and a filter of the row's own size takes it from there.
+        """
+        system, state, own = self._system, self._state, "observation" not in overrides
+        with self._all_or_nothing():
+            if own:
+                self._enter(y, None)
+                given, seen = state["y"].copy(), np.where(np.isnan(state["innovation"]), np.nan, state["now"])
+                old, offset, noise = ~np.isnan(seen) & np.isnan(given), system.obs_offset, system.obs_noise
+                gain = np.linalg.lstsq(noise[:, old], noise)[0].T  # take out the noise that these have revealed
+                values, C = given - gain @ (seen - offset)[old], system.observation - gain @ system.observation[old]
+                noise = noise - noise[:, old] @ gain.T
+            else:
+                C = checks.matrix("observation", overrides["observation"], None, len(self._basis)) @ self._basis.T
+                row, offset = as_row(y, "channel", ()), np.zeros(len(C))
+                if row.values.shape[1] != len(C) or row.names is not None:
+                    raise InputError(f"wrong shape: an observation of {len(C)} rows needs an array of {len(C)} values")
+                values, R = row.values[0], overrides.get("obs_cov")
+                noise = factors.covariance("obs_cov", self.model.obs_cov if R is None else R, None, len(C))[1]
+            self._step_with(
+                None,
+                x,
+                dt,
+                {name: value for name, value in overrides.items() if name not in (*SIGHT, "residual")},
+                order,
+            )
+            mean, factor, diffuse = self._latest()
+            if (expected := _expecting(values, overrides).get("expected")) is not None:
+                offset = checks.vector("expected", expected, len(C)) - C @ mean
+            start = dataclasses.replace(system, mean=mean, factor=factor, diffuse=diffuse)
+            other = dataclasses.replace(start, observation=C, obs_noise=noise, obs_offset=offset).pack()
+            other["y"], other["gate"] = values, state["gate"]
+            other["streak"] = state["streak"] if own else state["streak"].max()
+            self._family.learn(other.buffer)
+            self._adopt_filtered(other)
+            state["streak"] = other["streak"] if own else other["streak"].max()
+            if own:
+                new = ~np.isnan(other["innovation"])
+                state["innovation"][new], state["now"][new], state["dropped"] = (
+                    other["innovation"][new],
+                    given[new],
+                    other["dropped"],
+                )
+
+    def _adopt_filtered(self, other: Packed) -> None:
+        """Make another filter's latest state that of the current period."""
+        state, (mean, factor, diffuse), first = self._state, self._latest(other), padded(self._y.size)
+        columns = slice(first, first + len(mean))
+        state["mean"][columns], state["top"], state["diffuse_count"] = mean, self._y.size, len(diffuse)
+        state["factor"][self._y.size :, columns], state["diffuse"][: len(diffuse), columns] = (
+            factors.triangle(factor),
+            diffuse,
+        )
+        self._step_with(None, None, None, {}, SAME_PERIOD)
         state["loglik"] += other["loglik"]
         state["drops"] += other["drops"]
-        state["streak"] = other["streak"] if own else other["streak"].max()
-        if own:
-            state["innovation"], state["dropped"] = other["innovation"], other["dropped"]
-            state["now"] = np.where(np.isnan(other["innovation"]), state["now"], given)
 
-    def replay(self, Y: Any, X: Any = None, dt: Any = None) -> Replay:
-        """Learn a table, and return what was predicted and filled in. `dt` is the time before each row."""
-        if dt is None:
-            return super().replay(Y, X)
-        with self._all_or_nothing():
-            table, rows, inputs = self._arranged(Y, X)
-            out = passes.Pass.empty(*rows.shape)
-            for t, elapsed in enumerate(checks.vector("dt", dt, len(rows)).tolist()):
-                self._move(elapsed, {})
-                result = passes.run(self._family, self._state, rows[t : t + 1], inputs[t : t + 1])
-                for whole, part in zip(out, result, strict=True):
-                    whole[t] = part[0]
-        return self._report(table, out)
+    def learn_many(self, Y: Any = NOTHING, X: Any = None, t: Any = None, *, y: Any = NOTHING, **by_row: Any) -> None:
+        """Learn a table. It takes what `replay` takes."""
+        laid = self._arranged(one_table(Y, y), X, t, **by_row)
+        passes.run(self._family, self._state, laid.rows, laid.inputs, False, laid.given)
 
-    def _sample(self, Y: Any, X: Any) -> tuple[Table, Array, Array]:
-        table, rows, inputs = self._arranged(Y, X)
-        if not len(rows):
-            raise InputError("the table has no rows")
-        return table, rows, inputs
+    def replay(self, Y: Any, X: Any = None, dt: Any = None, t: Any = None, **by_row: Any) -> Replay:  # type: ignore[override]
+        """Learn a table, and return what was predicted and filled in. `dt` is the time before each row.
 
-    def smooth(self, Y: Any, X: Any = None) -> Smoothed:
-        """Estimate every row's state from the whole table, from the model's start. The filter is unchanged."""
-        with self._trial():
-            table, rows, inputs = self._sample(Y, X)
-            result = passes.smooth(parts(self.model).system, rows, inputs)
-            std = np.sqrt(np.diagonal(result.channel_covs, axis1=1, axis2=2))
-            return Smoothed(
-                result.states, result.state_covs, self._y.dress(table, result.channels), self._y.dress(table, std)
-            )
+        `obs_cov`, `observation`, `transition` and `state_cov` hold one for each row. A covariance may be given
+        by its diagonal, or as one variance.
+        """
+        return self._replay(self._arranged(Y, X, t, dt=dt, **by_row))
 
-    def fit(self, Y: Any, X: Any = None, max_iter: int = 200) -> Self:
+    def _fresh_twin(self) -> "KalmanFilter":
+        """One at the start, in the model's own coordinates, with the same names."""
+        twin = KalmanFilter(self.model, form="dense", freq=self.freq)
+        twin._y, twin._x = self._y, self._x
+        twin._move_to(twin._state)
+        return twin
+
+    def smooth(self, Y: Any, X: Any = None, t: Any = None, **by_row: Any) -> Smoothed:
+        """Estimate every row's state from the whole table, from the model's start. The filter is unchanged.
+
+        It takes what `replay` takes.
+        """
+        twin = self._fresh_twin()
+        laid = twin._filled_table(Y, X, t, **by_row)
+        found = passes.smooth(twin._system, laid.rows, laid.inputs, laid.given)
+        std = np.sqrt(np.diagonal(found.channel_covs, axis1=1, axis2=2))
+        return twin._smoothed(laid, found.channels, std, laid.back(found.states), laid.back(found.state_covs))
+
+    def fit(self, Y: Any, X: Any = None, max_iter: int = 200, t: Any = None, **by_row: Any) -> Self:
         """Replace `model` by one with maximum-likelihood noise covariances, and filter the table afresh.
 
-        The model's covariances are the first guess, and their zeros stay zero.
+        The model's covariances are the first guess, and their zeros stay zero. It takes what `replay` takes, and
+        a covariance that is given for each row is not estimated.
         """
-        with self._all_or_nothing():
-            _, rows, inputs = self._sample(Y, X)
-            if np.count_nonzero(~np.isnan(rows)) <= len(self.model.diffuse) + 1:
-                raise InputError("the table is too short to fit: it needs more values than diffuse states")
-            model = fit_noise(self.model, rows, inputs, checks.integer("max_iter", max_iter, 1))
+        twin = self._fresh_twin()
+        laid = twin._filled_table(Y, X, t, **by_row)
+        if np.count_nonzero(~np.isnan(laid.rows)) <= len(self.model.diffuse) + 1:
+            raise InputError("the table is too short to fit: it needs more values than diffuse states")
+        model, self._errors = fit_noise(
+            self.model, laid.rows, laid.inputs, laid.given, checks.integer("max_iter", max_iter, 1)
+        )
         self._set_model(model)
-        ports = self._y, self._x
-        self._adopt(self._allocate((), ()), *zip(*((p.names, p.policy, p.kind) for p in ports), strict=True))
-        passes.run(self._family, self._state, rows, inputs, record=False)
+        self._y, self._x = twin._y, twin._x
+        self._move_to(self._allocate((), ()))
+        self._set_clock(self._first_clock)
+        with warnings.catch_warnings(action="ignore"):  # whatever the table had to say has been said
+            self.learn_many(Y, X, t, **by_row)
         return self
+
+    def _headlines(self) -> list[str]:
+        return [f"KalmanFilter of {len(self._basis)} state(s)"]
+
+    def _parameters(self) -> Iterable[Parameter]:
+        (Q, R), deviations = parts(self.model).roots, np.sqrt(self.state_cov.diagonal())
+        yield from ((f"state {i}", *pair) for i, pair in enumerate(zip(self.state, deviations, strict=True)))
+        variances = [
+            (f"state_cov[{i}]", v, self._errors.get(f"Q{i}", math.nan)) for i, v in enumerate((Q**2).sum(axis=0))
+        ]
+        yield from variances
+        for j, (name, variance) in enumerate(zip(self.names, (R**2).sum(axis=0), strict=True)):
+            yield f"obs_cov[{name}]", variance, self._errors.get(f"R{j}", math.nan)
+
+
+def _expecting(values: Array, overrides: dict[str, Any]) -> dict[str, Any]:
+    """The overrides with a `residual` turned into the reading that it implies was expected."""
+    rest = {name: value for name, value in overrides.items() if name != "residual"}
+    if (residual := overrides.get("residual")) is None:
+        return rest
+    if callable(residual):
+        if rest.get("expected") is None:
+            raise ValueError("a residual function needs the expected reading")
+        residual = residual(values.copy(), checks.vector("expected", rest["expected"], len(values)))
+    residual = checks.vector(
+        "residual",
+        np.where(np.isnan(values), 0.0, np.ravel(residual)) if np.size(residual) == len(values) else residual,
+        len(values),
+    )
+    return rest | {"expected": np.nan_to_num(values) - residual}

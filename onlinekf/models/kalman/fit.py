@@ -1,16 +1,14 @@
 """Maximum likelihood for the noise covariances of a `StateSpace`."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
 from ...linalg import factors
 from ...runtime.pointers import Array
-from ...statespace.description import StateSpace, parts, with_noise
-from ...statespace.dynamics import stationary_factor
+from ...statespace.description import StateSpace, parts, system_with, with_noise
 from ...statespace.likelihood import maximise
-from ...statespace.passes import logliks
+from ...statespace.passes import Given, logliks
 
 _SIZES = [1.0, 0.1, *10.0 ** np.arange(0.5, 12.1, 0.5)]
 
@@ -32,21 +30,26 @@ class _Factor:
         return factor
 
 
-def fit_noise(model: StateSpace, rows: Array, inputs: Array, max_iter: int) -> StateSpace:
-    """The model with the maximum-likelihood Q and R that keep its pattern of zeros."""
-    system, (Q, R), ties = parts(model)
-    stationary = isinstance(model.cov0, str) and model.cov0 == "stationary"
+def fit_noise(
+    model: StateSpace, rows: Array, inputs: Array, given: Given, max_iter: int
+) -> tuple[StateSpace, dict[str, float]]:
+    """The model with the maximum-likelihood Q and R that keep its pattern of zeros; and their variances' errors."""
+    _, roots, ties, _ = parts(model)
+    fixed = "other_state_noise" in given, "other_obs_noise" in given
+
+    def whole(Q: Array, R: Array) -> tuple[Array, Array]:
+        return roots[0] if fixed[0] else Q, roots[1] if fixed[1] else R
 
     def terms(Q: Array, R: Array) -> Array:
-        noise = Q @ model.noise_input.T
-        start = stationary_factor(model.transition, noise) if stationary else system.factor
-        return logliks(dataclasses.replace(system, state_noise=noise, obs_noise=R, factor=start), rows, inputs)
+        return logliks(system_with(model, *whole(Q, R)), rows, inputs, given)
+
+    Q, R = (root * (not held) for root, held in zip(roots, fixed, strict=True))
 
     def likeliest(candidates: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         return max(candidates, key=lambda roots: np.nan_to_num(terms(*roots).sum(), nan=-np.inf))
 
     if not (Q.any() or R.any()):
-        raise ValueError("there is nothing to fit: state_cov and obs_cov are both zero")
+        raise ValueError("there is nothing to fit: state_cov and obs_cov are both zero, or given")
     # A guess may be wrong by orders of magnitude, and a variance that is negligible beside the others has
     # no gradient. So search each one's size on a coarse grid, before and after the Newton steps.
     Q, R = likeliest([(size * Q, size * R) for size in 10.0 ** np.arange(-20, 21)])
@@ -59,7 +62,26 @@ def fit_noise(model: StateSpace, rows: Array, inputs: Array, max_iter: int) -> S
         if attempt and terms(Q, R).sum() < before + 1e-6:
             break
         Q, R = _refine(terms, _Factor(Q, ties), _Factor(R, np.arange(len(R))), max_iter)
-    return with_noise(model, Q, R)
+    return with_noise(model, *whole(Q, R)), _errors(terms, Q, R, ties)
+
+
+def _errors(terms: Callable[..., Array], Q: Array, R: Array, ties: Array) -> dict[str, float]:
+    """The standard error of each variance, from the rows' scores, with the correlations held."""
+    groups = np.r_[ties, len(ties) + np.arange(len(R))]
+    here, scores = terms(Q, R), {}
+    for group in np.unique(groups).tolist():
+        grown = np.sqrt(1 + 1e-6 * (groups == group))
+        scores[group] = (terms(Q * grown[: len(Q)], R * grown[len(Q) :]) - here) / 1e-6
+    rows = np.array([*scores.values()])
+    shares = dict(zip(scores, np.sqrt(np.abs(np.linalg.pinv(rows @ rows.T, 1e-10).diagonal())), strict=True))
+    names, variances = (
+        [*(f"Q{i}" for i in range(len(Q))), *(f"R{j}" for j in range(len(R)))],
+        np.r_[(Q**2).sum(axis=0), (R**2).sum(axis=0)],
+    )
+    found = zip(names, variances, groups.tolist(), strict=True)
+    return {
+        name: float(variance * shares[group]) for name, variance, group in found if scores[group] @ scores[group] > 1e-6
+    }
 
 
 def _refine(terms: Callable[..., Array], Q: _Factor, R: _Factor, max_iter: int) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import numpy as np
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace import filtering as kalman
-from ...statespace.passes import Pass
+from ...statespace.passes import NO_BLOCKS, NO_SLOTS, Pass
 from ...statespace.stacks import in_threads
 from . import panel_kernel as lanes
 
@@ -42,7 +42,9 @@ class _Lanes:
         """Row t of some `keys`, which count from `first`."""
         rows, *out = (table[t, first:stop] for table in (self.panel, *self.out))
         inputs, logliks = np.empty((len(rows), 0)), np.empty(len(rows))
-        kalman.FAMILY.run(buffer, self.blocks, self.slots[first:stop], keys, rows, inputs, *out, logliks)
+        kalman.FAMILY.run(
+            buffer, self.blocks, self.slots[first:stop], keys, NO_SLOTS, NO_BLOCKS, rows, inputs, *out, logliks, inputs
+        )
 
     def _chunk(self, buffer: Array, first: int, stop: int) -> None:
         last, diffuse = len(self.panel) - 1, self.state.within(self.blocks, "next_diffuse_count")

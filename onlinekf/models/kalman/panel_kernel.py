@@ -1,6 +1,6 @@
 """The Kalman filter of a small model, for four keys at once in the lanes of a vector register.
 
-It is the one twin of `kalman.step`, and has no branches. P is kept as U'DU: each channel is taken in by
+It is the one twin of `filtering.step`, and has no branches. P is kept as U'DU: each channel is taken in by
 Bierman's update, and the time update is Thornton's weighted Gram-Schmidt. It needs a diagonal, positive R,
 and a state that is no longer diffuse. A kernel is compiled for each size, so that all its loops unroll.
 """
@@ -25,12 +25,13 @@ from ...runtime.pointers import (
     root,
     splat,
     store,
+    table,
     tail,
     vec,
     view,
     where_known,
 )
-from ...statespace import filtering as kalman
+from ...statespace import filter_layout as kalman
 from ...statespace.family import LOGLIK, ROWS, Y
 
 MOST_STATES = MOST_CHANNELS = 4
@@ -54,13 +55,16 @@ def filter_lanes(n: int, m: int) -> Entry:
     ) -> None:  # fmt: skip
         M, S, keys, latest = view(model), view(state), len(begin), 0
         x, d, u, w, gain, cells = registers(), registers(), registers(), registers(), registers(), registers()
+        used = (first + keys) * m
+        values, means, deviations = table(rows, stop, used), table(predicted, stop, used), table(std, stop, used)
+        estimates = table(filled, stop, used)
         for k in range(keys):
             latest = max(latest, begin[k])
         for t in range(stop):
             for k in range(keys if t <= latest else 0):
                 for i in range(len(state) if t <= begin[k] else 0):
                     S[i, k] = start[i, k]
-            y, out_mean, out_std, out_now = view(rows)[t], view(predicted)[t], view(std)[t], view(filled)[t]
+            y, out_mean, out_std, out_now = values[t], means[t], deviations[t], estimates[t]
             for k in range(0, keys, 4):
                 at = (first + k) * m
                 for i in range(n):
@@ -149,8 +153,10 @@ def filter_lanes(n: int, m: int) -> Entry:
                     S[product, k] = 1.0
 
     lanes.__name__ = lanes.__qualname__ = f"lanes_{UNROLLED}_{n}_{m}"
-    table = "f8[:, ::1]"
-    return Entry(lanes, f"void({table}, {table}, {table}, i8[::1], i8, i8, {table}, {table}, {table}, {table})", True)
+    matrix = "f8[:, ::1]"
+    return Entry(
+        lanes, f"void({matrix}, {matrix}, {matrix}, i8[::1], i8, i8, {matrix}, {matrix}, {matrix}, {matrix})", True
+    )
 
 
 @entry("void(f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])", nogil=True)

@@ -15,8 +15,9 @@ from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from ...statespace import passes
 from ...stream.estimator import Compiled, Setting
-from ...stream.results import Replay
-from ...stream.tables import Names, Table, as_row, as_table, in_order, like, series_like, to_float
+from ...stream.frames import as_frame, as_series
+from ...stream.results import Cells, Replay, with_cells
+from ...stream.tables import Names, Table, as_row, as_table, in_order, matched, to_float
 from . import kernel as rls
 
 
@@ -152,13 +153,14 @@ class RLS(Compiled, base.MiniBatchRegressor):
     def predict_many(self, X: Any) -> Any:
         """Predictions for a table of features: a series for a frame, else an array; a column per target."""
         frame = nw.from_native(X, eager_only=True, pass_through=True)
-        features = as_table(X, "feature", self._x.names)
+        features = self._x.labelled(as_table(X, "feature", self._x.names))
         columns = {
             name: np.nan_to_num(model._known_inputs(features)) @ model._state["weights"][1:] + model.intercept
             for name, model in (self._targets or {"y": self}).items()
         }
         if isinstance(frame, nw.DataFrame):
-            return like(frame, columns) if self._targets else series_like(frame, "y", columns["y"])
+            like, values = (str(frame.implementation), features.index), np.column_stack([*columns.values()])
+            return as_frame(*like, tuple(columns), {}, values) if self._targets else as_series(*like, "y", values)
         return np.column_stack([*columns.values()]) if self._targets else columns["y"]
 
     def _step_inputs(self, inputs: Array, w: Any = 1.0) -> Array:
@@ -172,9 +174,13 @@ class RLS(Compiled, base.MiniBatchRegressor):
             raise TypeError("prototype must be an RLS with one target")
         super()._check_stack(xs)
 
+    def _weights(self, targets: Table, w: Any) -> Array:
+        weights = as_table(w, "sample weight", ("w",))
+        return (weights if weights.index is None else matched(targets, weights, "sample weight")).values
+
     def _run(self, X: Any, y: Any, w: Any, record: bool) -> tuple[Table, list[passes.Pass]]:
         targets, features = self._read_tables(y, X)
-        weights = to_float(w, "sample weight", "w") if np.ndim(w) == 0 else as_table(w, "sample weight", ("w",)).values
+        weights = to_float(w, "sample weight", "w") if np.ndim(w) == 0 else self._weights(targets, w)
         if np.ndim(weights) and np.shape(weights) != (len(targets.values), 1) or not np.all(weights >= 0):
             raise InputError("the sample weights w must be one number, or one for each row, and not negative")
         results = {}
@@ -191,8 +197,13 @@ class RLS(Compiled, base.MiniBatchRegressor):
     def replay(self, X: Any, y: Any, w: Any = 1.0) -> Replay:
         """Learn like `learn_many`, and return the prediction made before each row."""
         targets, results = self._run(X, y, w, record=True)
-        predicted, std, filled = (targets.wrap(np.hstack([out[i] for out in results])) for i in range(3))
-        return Replay(predicted, std, filled, float(sum(out.logliks.sum() for out in results)))
+        predicted, std, filled = (np.hstack([out[i] for out in results]) for i in range(3))
+        loglik, names = (
+            float(sum(out.logliks.sum() for out in results)),
+            targets.names or tuple(self._targets) or ("y",),
+        )
+        replay = Replay(targets.wrap(predicted), targets.wrap(std), targets.wrap(filled), loglik)
+        return with_cells(replay, Cells(names, targets.times, targets.wrap, targets.values, filled, predicted, std))
 
     def _each(self, attribute: str) -> Mapping[Hashable, Any]:
         return {name: getattr(model, attribute) for name, model in self._targets.items()}

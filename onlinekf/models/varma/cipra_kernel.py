@@ -12,7 +12,22 @@ from ...linalg.givens import include, renew_prior, solve
 from ...linalg.householder import LOG_2PI, absorb
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, Vec, length, mat, tail, vec
-from ...statespace.family import FORGETTING, FROZEN, NOW, PREDICTED, ROWS, STD, Family, X, Y, apply_gate
+from ...statespace.family import (
+    FORGETTING,
+    FROZEN,
+    JUDGED,
+    NOW,
+    PREDICTED,
+    ROWS,
+    STD,
+    Family,
+    X,
+    Y,
+    apply_gate,
+    keep_front,
+    restore_front,
+)
+from . import forecasting
 from .lags import COEF, LAGGED, LAST, P_LAGS, WINDOW, ZEROS, regressors, shift
 
 PLAIN, REFINED, COMPONENTWISE = range(3)
@@ -161,6 +176,15 @@ def _forget(b: Vec, n: int) -> None:
     b[WEIGHT] *= b[FORGETTING]
 
 
+@inline
+def _stuck(b: Vec, n: int) -> bool:
+    """Does the row repeat all its lags? Forgetting through such rows would take Sigma to zero, and P with it."""
+    same = length(b, P_LAGS) > 0
+    for c in range(n * length(b, P_LAGS)):
+        same &= vec(b, Y)[c % n] == vec(b, WINDOW)[c]
+    return same
+
+
 @kernel
 def step(b: Vec) -> float:
     n, y, now = length(b, Y), vec(b, Y), vec(b, NOW)
@@ -178,8 +202,11 @@ def step(b: Vec) -> float:
         for j in range(n):
             variance = vec(b, SEEN_D)[j]
             if variance > 0.0:
-                loglik -= 0.5 * (LOG_2PI + math.log(variance) + _whitened(b, j, 1.0) ** 2 / variance)
-        learning = b[FROZEN] == 0.0
+                square = _whitened(b, j, 1.0) ** 2 / variance
+                loglik -= 0.5 * (LOG_2PI + math.log(variance) + square)
+                vec(b, JUDGED)[0], vec(b, JUDGED)[1] = vec(b, JUDGED)[0] + square, vec(b, JUDGED)[1] + 1.0
+        # A gap is filled at the new coefficients, so a trial learns too. That is why no field here is `learnt`.
+        learning = b[FROZEN] != 1.0 and not (b[FORGETTING] < 1.0 and _stuck(b, n))
         if learning:
             if b[FORGETTING] < 1.0:
                 _forget(b, n)
@@ -206,4 +233,25 @@ def step(b: Vec) -> float:
     return loglik
 
 
-FAMILY = Family(LAYOUT, step, expect)
+@kernel
+def ahead(b: Vec, inputs: Mat, columns: int, horizon: int, out: Mat, planes: int, work: Mat) -> None:
+    """The coefficients count as known."""
+    n = length(b, Y)
+    keep_front(b)
+    for t in range(horizon):
+        forecasting.take_inputs(b, inputs, t)
+        expect(b)
+        for j in range(n):
+            out[t, j] = vec(b, PREDICTED)[j]
+        forecasting.pass_row(b, vec(b, PREDICTED))
+    restore_front(b)
+    if planes > 1:
+        forecasting.transpose(b, mat(b, COEF), n)
+        forecasting.clear_spread(out, horizon, planes, n)
+        forecasting.spread(b, forecasting.NOISE, mat(b, NOISE), n, work, 0, horizon, out, planes)
+        for t in range(horizon, 2 * horizon):
+            for j in range(n):
+                out[t, j] = math.sqrt(out[t, j])
+
+
+FAMILY = Family(LAYOUT, step, expect, ahead)

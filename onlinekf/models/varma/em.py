@@ -1,5 +1,6 @@
 """The default method: online EM through a square-root filter. `em_kernel` has its step."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from . import em_kernel
 from .method import Method, Standing
+from .slow_channels import PARTNERS, ROWS_EACH, VALUES
 
 
 class OnlineEM(Method):
@@ -24,7 +26,16 @@ class OnlineEM(Method):
     def allocate(self, n: int, k: int, before: Packed | None) -> Packed:
         check_size(6 * self.columns(n, k) ** 2)
         size = n * (self.p + self.q)
-        return Packed(em_kernel.LAYOUT, self.axes(n, k) | {"joint": padded(n) + padded(size), "source": n + size})
+        axes = self.axes(n, k) | {"joint": padded(n) + padded(size), "source": n + size}
+        partners = range(min(n, PARTNERS))
+        terms = ["1", "own", *itertools.product(partners, ("change", "last")), *range(min(k, PARTNERS)), "y"]
+        rows = [*itertools.product(range(n), [*(("row", i) for i in range(ROWS_EACH)), *terms])]
+        axes |= {"partner": len(partners), "slow_term": terms, "slow_row": rows}
+        return Packed(em_kernel.LAYOUT, axes)
+
+    def upgrade(self, state: Packed) -> None:
+        state["observed"] = state["live"] * (1 - state["guessed"] / (state["count"] or 1.0))
+        state["pace"][state["live"] > 0, : VALUES + 1] = 1.0, state["count"]
 
     def standing(self, state: Packed) -> Standing:
         coef, n = state["coef"].copy(), state.sizes["channel"]
@@ -35,7 +46,9 @@ class OnlineEM(Method):
     def stderr(self, state: Packed) -> Array:
         variances = coefficient_variances(state["information"][: state.sizes["regressor"]], state["triangle"])[:, None]
         noise = np.diag(state["noise"].T @ state["noise"]) * state["square"] / (state["count"] or 1.0)
-        return np.sqrt(np.where(np.isinf(variances), np.inf, np.nan_to_num(variances, posinf=0) * noise))
-
-    def uncertain(self, state: Packed) -> bool:
-        return state["count"] > 0
+        # The statistics count every row. A coefficient is known from those in which its channel was seen, and
+        # its lag seen or, as that lag has neighbours, half known.
+        seen = state["observed"] / np.maximum(state["live"], 1e-300)
+        shares = np.outer(np.r_[np.ones(1 + state.sizes["input"]), np.tile(np.sqrt(seen), self.p + self.q)], seen)
+        known = np.isfinite(variances) & (shares > 0)
+        return np.sqrt(np.where(known, np.nan_to_num(variances, posinf=0) * noise / np.maximum(shares, 1e-9), np.inf))

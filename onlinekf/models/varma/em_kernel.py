@@ -16,10 +16,27 @@ from ...linalg.householder import compress, condition
 from ...linalg.stability import radius, shrink
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, Vec, corner, length, mat, tail, vec
-from ...statespace.family import FORGETTING, FROZEN, NOW, PREDICTED, STD, Family, X, Y, apply_gate
-from .lags import COEF, INTERCEPT, LAGGED, LAST, ORIGIN, P_LAGS, WINDOW, ZEROS, Z, regressors, shift
+from ...statespace.family import (
+    FORGETTING,
+    FROZEN,
+    JUDGED,
+    NOW,
+    PREDICTED,
+    ROWS,
+    STD,
+    Family,
+    X,
+    Y,
+    apply_gate,
+    keep_front,
+    restore_front,
+    switched_on,
+)
+from . import forecasting
+from .lags import COEF, INTERCEPT, LAST, ORIGIN, P_LAGS, WINDOW, ZEROS, Z, regressors, shift
+from .slow_channels import SLOW, impose, is_slow, watch
 
-LAYOUT = LAGGED.extend()
+LAYOUT = SLOW.extend()
 HELD = LAYOUT.scalar("held")  # gather statistics, but keep COEF and NOISE: the last pass of a batch fit
 COUNT = LAYOUT.scalar("count")  # the sum of the rows' weights, and of their squares
 SQUARE = LAYOUT.scalar("square")
@@ -31,8 +48,9 @@ FACTOR = LAYOUT.state("factor", "window", "window")
 NOISE = LAYOUT.state("noise", "channel", "channel")
 ANCHOR = LAYOUT.state("anchor", "channel")
 LIVE = LAYOUT.state("live", "channel")  # the part of COUNT since the channel appeared
+OBSERVED = LAYOUT.state("observed", "channel", since=2)  # the part of LIVE in which it had a value
 D = LAYOUT.state("information", "column")
-U = LAYOUT.state("triangle", "column", "column")
+U = LAYOUT.learnt("triangle", "column", "column")
 PRIOR = LAYOUT.state("prior", "column")
 AGE = LAYOUT.state("age", "series")  # rows since the last value, plus one; 0 before the first
 MOVES = LAYOUT.state("moves", "series")
@@ -87,16 +105,25 @@ def expect(b: Vec) -> None:
 
 
 @inline
-def _joint(b: Vec, n: int, size: int, sources: int) -> None:
-    """The pre-array of (y_t, window), and STD, which also counts the uncertainty of the parameters."""
+def _untried(b: Vec) -> bool:
+    """Has an input that never varied moved, in the regressors Z?"""
+    found = False
+    for c in range(1, 1 + length(b, X)):
+        found |= vec(b, D)[c] == 0.0 and vec(b, Z)[c] != 0.0
+    return found
+
+
+@inline
+def _joint(b: Vec, n: int, size: int, sources: int) -> float:
+    """The pre-array of (y_t, window), and STD. The uncertainty of the parameters inflates the noise, by what is returned."""
     m, d, wide = padded(n), length(b, COEF), padded(size)
     t, w, noise, factor = mat(b, T), corner(mat(b, W), n, 0), mat(b, NOISE), mat(b, FACTOR)
     copy(tail(vec(b, MEAN), m), vec(b, WINDOW), wide)
     multiply(w, factor, corner(_coefficients(b), d - size, 0), sources, size, m, size, size)
     for i in range(sources):
         copy(tail(w[i], m), factor[i], wide)
-    inflation = 1.0
-    if b[FROZEN] == 0.0 and b[COUNT] > 0.0:
+    inflation = math.inf if _untried(b) else 1.0
+    if b[FROZEN] != 1.0 and b[COUNT] > 0.0:
         share = b[SQUARE] / b[COUNT]
         inflation += share * leverage(vec(b, D), mat(b, U), vec(b, Z), d, padded(d), vec(b, ZEROS))
         inflation *= 1.0 + 2.0 * share / b[DOF]  # Student's tails
@@ -106,6 +133,7 @@ def _joint(b: Vec, n: int, size: int, sources: int) -> None:
         variance = column_square(noise, j + 1, j)
         variance = column_square(w, sources, j) + (inflation * variance if variance > 0.0 else 0.0)
         vec(b, STD)[j] = math.sqrt(variance) if vec(b, LIVE)[j] > 0.0 else math.inf
+    return inflation
 
 
 @inline
@@ -118,6 +146,8 @@ def _track(b: Vec, n: int) -> None:
         if math.isnan(value):
             age[j] += 1.0 if age[j] > 0.0 else 0.0
             continue
+        if age[j] == 0.0 and j >= n and switched_on(b, value):
+            age[j] = 1.0
         if age[j] == 0.0:
             vec(b, ORIGIN)[j] = value * b[INTERCEPT]
         elif value != last[j]:
@@ -149,6 +179,7 @@ def _discount(b: Vec, factor: float) -> None:
         vec(b, PRIOR)[j] *= factor
     for j in range(length(b, Y)):
         vec(b, LIVE)[j] *= factor
+        vec(b, OBSERVED)[j] *= factor
     b[COUNT] *= factor
     b[GUESSED] *= factor
     b[SQUARE] *= factor * factor
@@ -179,6 +210,7 @@ def _gather(b: Vec, w: Mat, rows: int) -> None:
     b[GUESSED] += missing / channels
     for j in range(n):
         live[j] += 1.0 if not math.isnan(seen[j]) or live[j] > 0.0 else 0.0
+        vec(b, OBSERVED)[j] += 0.0 if math.isnan(seen[j]) else 1.0
     information, triangle, zeros, width = vec(b, D), mat(b, U), vec(b, ZEROS), padded(columns)
     for i in range(-1, rows):
         source, z = vec(b, MEAN) if i < 0 else w[i], regressors(b)
@@ -192,6 +224,9 @@ def _gather(b: Vec, w: Mat, rows: int) -> None:
                 z[d + j] = 0.0
         include(information, triangle, z, 1.0, columns, width, zeros)
     patience = _PATIENCE + _PATIENCE_EACH * (k + channels * size / n)
+    if b[INTERCEPT] == 1.0 and b[HELD] == 0.0 and (b[COUNT] == 1.0 or vec(b, PRIOR)[0] > 0.0):  # a step is no trend
+        target = _PRIOR_ROWS * min(1.0, max(_LEAST_PRIOR, (patience / (1.0 + b[ROWS])) ** 2))
+        renew_prior(information, triangle, vec(b, PRIOR), 0, target, vec(b, Z), columns, width, zeros)
     for c in range(1, columns):
         j = n + c - 1 if c <= k else (c - 1 - k) % n
         target = scale[j] if c >= d else max(_PRIOR_ROWS * scale[j], vec(b, JUMP)[j])
@@ -221,6 +256,11 @@ def _estimate(b: Vec) -> None:
         noise[i, i] = root * stretch[i]
         for j in range(i + 1, n):
             noise[i, j] = root * triangle[d + i, d + j] * stretch[j]
+    slow = False
+    for j in range(n):
+        slow |= is_slow(b, j)
+    if slow:
+        impose(b, noise)
     q = (d - first) // n - p
     if q > 0:
         ma = corner(coef, first + n * p, 0)
@@ -280,7 +320,7 @@ def step(b: Vec) -> float:
     n, size, sources = length(b, Y), length(b, WINDOW), int(b[SOURCES])
     y, seen, mean, origin, age = vec(b, Y), vec(b, SEEN), vec(b, MEAN), vec(b, ORIGIN), vec(b, AGE)
     expect(b)
-    _joint(b, n, size, sources)
+    inflation = _joint(b, n, size, sources)
     apply_gate(b)
     observed, started = False, False
     for j in range(n):
@@ -289,8 +329,14 @@ def step(b: Vec) -> float:
         started |= not math.isnan(seen[j])
         vec(b, Z)[j] = vec(b, STD)[j] if vec(b, STD)[j] < math.inf else 0.0
     w, width = mat(b, W), padded(n) + padded(size)
-    top, _, loglik = condition(mean, seen, n, mat(b, T), w, sources, sources, w, 0, vec(b, Z), width)
+    top, _, loglik = condition(mean, seen, n, mat(b, T), w, sources, sources, w, 0, vec(b, Z), width, vec(b, JUDGED))
+    vec(b, JUDGED)[0] /= inflation
     w, rows = corner(w, top, 0), n - top + sources
+    if length(b, P_LAGS):
+        regressors(b)
+        for j in range(n):
+            if age[j] > 0.0:
+                watch(b, j, mean, age[j], seen[j], b[FROZEN] == 0.0)
     _track(b, n)
     for j in range(n):
         if not math.isnan(y[j]):
@@ -315,4 +361,49 @@ def step(b: Vec) -> float:
     return loglik
 
 
-FAMILY = Family(LAYOUT, step, expect)
+@kernel
+def ahead(b: Vec, inputs: Mat, columns: int, horizon: int, out: Mat, planes: int, sizes: Mat) -> None:
+    """`sizes` has a column for each regressor. After the means and deviations, planes may hold the covariances."""
+    n, d, sources, known = length(b, Y), length(b, COEF), int(b[SOURCES]), horizon
+    learning = planes > 1 and b[FROZEN] == 0.0 and b[COUNT] > 0.0
+    share = b[SQUARE] / b[COUNT]
+    tails = 1.0 + 2.0 * share / b[DOF] if learning else 1.0
+    keep_front(b)
+    for t in range(horizon):
+        forecasting.take_inputs(b, inputs, t)
+        expect(b)
+        for j in range(n):
+            out[t, j] = vec(b, PREDICTED)[j]
+        if planes > 1 and t < 2:
+            forecasting.transpose(b, _coefficients(b), t * n)
+        reach = math.inf if _untried(b) else 0.0
+        if learning:
+            reach = leverage(vec(b, D), mat(b, U), vec(b, Z), d, padded(d), vec(b, ZEROS))
+            for a in range(d):
+                sizes[t, a] = vec(b, Z)[a] * math.sqrt(share / vec(b, D)[a]) if vec(b, D)[a] > 0.0 else 0.0
+            if horizon == 1:  # all the regressors act as one
+                sizes[0, 0] = math.sqrt(share * reach) if reach < math.inf else 0.0
+        known = min(known, t) if reach == math.inf else known
+        if t + 1 < horizon:
+            forecasting.pass_row(b, vec(b, MEAN))
+            if b[DAMPING] == 0.0:
+                _damp(b)
+    restore_front(b)
+    if planes > 1:
+        forecasting.clear_spread(out, horizon, planes, n)
+        forecasting.spread(b, forecasting.NOISE, mat(b, NOISE), n, sizes, 0, horizon, out, planes)
+        for a in range((d if horizon > 1 else 1) if learning else 0):
+            forecasting.spread(b, forecasting.COEFFICIENTS, mat(b, NOISE), n, sizes, a, horizon, out, planes)
+        for t in range(horizon, planes * horizon):
+            for j in range(n):
+                out[t, j] *= tails
+        for first in range(0, sources, max(1, n)):
+            rows, count = corner(mat(b, FACTOR), first, 0), min(n, sources - first)
+            forecasting.spread(b, forecasting.WINDOW_SOURCES, rows, count, sizes, 0, horizon, out, planes)
+        for t in range(horizon):
+            for j in range(n):
+                unknown = vec(b, LIVE)[j] == 0.0 or t >= known and out[horizon + t, j] > 0.0
+                out[horizon + t, j] = math.inf if unknown else math.sqrt(out[horizon + t, j])
+
+
+FAMILY = Family(LAYOUT, step, expect, ahead)

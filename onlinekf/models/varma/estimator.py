@@ -1,28 +1,30 @@
 """`VARMA`: a vector autoregression with moving-average terms, learnt row by row through gaps."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ... import checks
 from ...errors import InputError
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace import passes
 from ...statespace.description import StateSpace
-from ...statespace.dynamics import spectral_radius
+from ...statespace.dynamics import spectral_radius, started_stationary
 from ...statespace.system import Linear
 from ...stream.estimator import Setting
+from ...stream.flags import backfilled, held
 from ...stream.forecaster import Gated, Outlook
+from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import cipra
 from .em import OnlineEM
-from .fit import Varma, fit_varma
-from .method import Method, held
+from .fit import Varma
+from .fit_start import fit_state
+from .method import Method
 
 METHODS = "filter", *cipra.VARIANTS
 
@@ -50,6 +52,9 @@ class VARMA(Gated):
         For the paper's methods: the first b, as the p + q matrices (p + q, n, n); P, as a number times the
         identity or as the covariance of those matrices' entries in that order; and the noise covariance.
         The defaults are zero, the identity and the identity.
+    freq
+        The period of a row, such as "15min", "h", "B", "M" or a timedelta, or "infer". Rows are then put in
+        the order of their times, and skipped periods are gaps. With None, each row is one step.
 
     Examples
     --------
@@ -63,6 +68,7 @@ class VARMA(Gated):
 
     forgetting = Setting(0, 1, "(]")
     gate = Setting(0, math.inf, "()", optional=True)
+    _holds_inputs, _work = True, "regressor"
 
     def __init__(
         self,
@@ -76,8 +82,10 @@ class VARMA(Gated):
         start_coef: Any = None,
         start_cov: Any = None,
         start_noise_cov: Any = None,
+        freq: Any = None,
     ) -> None:
         self._settings = {}
+        self._set_freq(freq)
         self.p, self.q = checks.integer("p", p), checks.integer("q", q)
         self.forgetting, self.gate = forgetting, gate
         self.fit_intercept = checks.flag("fit_intercept", fit_intercept)
@@ -85,13 +93,16 @@ class VARMA(Gated):
         self.start_coef, self.start_cov, self.start_noise_cov = start_coef, start_cov, start_noise_cov
         start = start_coef, start_cov, start_noise_cov
         self._method: Method = (OnlineEM if method == "filter" else cipra.Cipra)(self.p, self.q, method, *start)
-        self._family = self._method.family
+        self._family, self._floats = self._method.family, self.fit_intercept and method == "filter"
         self._start((), (), ("grow", "grow"))
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
         state = self._method.allocate(len(channels), len(inputs), getattr(self, "_state", None))
         state["intercept"], state["dropped"] = self.fit_intercept, np.nan
         return state
+
+    def _upgrade(self, state: Packed) -> None:
+        self._method.upgrade(state)
 
     def _matrices(self, coef: Array) -> Array:
         n = self._y.size
@@ -127,7 +138,7 @@ class VARMA(Gated):
 
     @property
     def stderr(self) -> Array:
-        """The standard errors of `ar` and then `ma`, (p + q, n, n). They count filled-in values as data."""
+        """The standard errors of `ar` and then `ma`, (p + q, n, n). They allow for gaps, approximately."""
         return self._matrices(self._method.stderr(self._state))
 
     def state_space(self) -> StateSpace:
@@ -165,71 +176,55 @@ class VARMA(Gated):
             system = dataclasses.replace(system, diffuse=pick[unknown])
         return Outlook(system, np.roll(pushes, -1, axis=0), np.zeros((len(inputs), n)))
 
-    def _forecast_covs(self, inputs: Array) -> Iterator[Array]:
-        """Adds the uncertainty of the coefficients, which is the same error at every step ahead."""
+    def _covariances(self, inputs: Array, std: Array) -> Array:
+        cov, diagonal = self._foresee(inputs, 2 + self._y.size)[2:].transpose(1, 0, 2).copy(), np.arange(self._y.size)
+        cov[:, diagonal, diagonal] = std**2
+        return cov
+
+    def _retrospect(self, inputs: Array) -> Outlook:
+        """A control acts on the next row, and the start is under the first row's inputs."""
         state, n = self._state, self._y.size
-        start = self._outlook(inputs).system
-        with self._trial():  # from the second row on, an explosive model is damped
-            self.freeze()
-            passes.run(self._family, state, np.full((1, n), np.nan), inputs[:1], record=False)
-            later = self._outlook(inputs)
-        system = dataclasses.replace(start, transition=later.system.transition, diffuse=start.diffuse[:0])
-        unknown = start.diffuse[:, :n].argmax(axis=1)
-        learning = not self.frozen and self._method.uncertain(state)
-        if learning:
-            d, share = state.sizes["regressor"], state["square"] / state["count"]
-            information, tails = state["information"][:d], 1 + 2 * share / state["dof"]
-            precision = np.sqrt(np.divide(share * tails, information, out=np.zeros(d), where=information > 0))
-            factor = np.vstack([start.factor[:-n], math.sqrt(tails) * start.state_noise])
-            system = dataclasses.replace(system, factor=factor, state_noise=factor[-n:])
-            errors, mean = np.zeros((d, *start.state_noise.shape)), start.mean
-            regressors = held(inputs, state["last"][n:]) - state["origin"][n:]
-        for t, cov in enumerate(system.forecast_covs()):
-            if learning:
-                z = np.r_[state["intercept"], regressors[t], mean[2 * n :]]
-                u = precision * solve_triangular(state["triangle"][:d, :d], z, trans="T", unit_diagonal=True)
-                errors = errors @ system.transition.T + u[:, None, None] * start.state_noise
-                cov += np.einsum("abi,abj->ij", errors[..., :n], errors[..., :n], optimize=n > 4)
-                mean = system.transition @ mean + system.control @ later.controls[t]
-            cov[unknown, unknown] = np.inf
-            yield cov
+        inputs = backfilled(inputs, state["last"][n:]) - state["origin"][n:]
+        system = Varma(state["coef"], state["noise"], self.p, self._x.size).system()
+        start = started_stationary(
+            dataclasses.replace(system, state_offset=system.state_offset + system.control @ inputs[0])
+        )
+        return Outlook(
+            dataclasses.replace(start, state_offset=system.state_offset),
+            np.roll(inputs, -1, axis=0),
+            state["origin"][:n],
+        )
 
-    def fit(self, Y: Any, X: Any = None, max_iter: int = 200) -> Self:
-        """Start afresh from the exact maximum-likelihood fit of a stationary model to a table with gaps.
+    def _headlines(self) -> list[str]:
+        return [f"VARMA({self.p}, {self.q})", "ar1[a, b] is the effect of b, a row before, on a."]
 
-        The model then stands at the end of the table, with the fit's log-likelihood in `loglik`.
+    def _parameters(self) -> Iterable[Parameter]:
+        coef, errors, names = self._state["coef"], self._method.stderr(self._state), self.names
+        lags = [f"ar{lag + 1}" for lag in range(self.p)] + [f"ma{lag + 1}" for lag in range(self.q)]
+        terms = [*(("exog", name) for name in self._x.names), *itertools.product(lags, names)]
+        for r, (kind, source) in enumerate(terms, 1):
+            yield from ((f"{kind}[{name}, {source}]", coef[r, j], errors[r, j]) for j, name in enumerate(names))
+        for name, value in zip(names if self.fit_intercept else (), self.intercept, strict=False):
+            yield f"intercept[{name}]", value, math.nan
+        counts = np.maximum(1, self._state["tally"][0])
+        for name, variance, count in zip(names, self.noise_cov.diagonal(), counts, strict=True):
+            yield f"noise variance[{name}]", variance, variance * math.sqrt(2 / count)
+
+    def fit(self, Y: Any, X: Any = None, max_iter: int = 200, t: Any = None) -> Self:
+        """Start afresh from the maximum-likelihood fit to a table with gaps.
+
+        The likelihood is the exact one of a stationary model, or else is conditional on the start. The model
+        then stands at the end of the table, with the fit's log-likelihood in `loglik`.
         """
         self._method.check_fit()
         checks.integer("max_iter", max_iter, 1)
         frozen = self.frozen
         with self._all_or_nothing():
             self._start((), (), ("grow", "grow"))
-            _, rows, inputs = self._arranged(Y, X)
-            state, n, d = self._state, self._y.size, self._state.sizes["regressor"]
-            if not n:
+            self._forget_time()
+            laid = self._arranged(Y, X, t)
+            if not self._y.size:
                 raise InputError("there are no rows to fit")
-            for name, column in zip(self.names, rows.T, strict=True):
-                seen = column[~np.isnan(column)]
-                if len(seen) <= d + n or seen.min() == seen.max():
-                    raise InputError(f"channel {name!r} is too short or constant: it needs over {d + n} values")
-            with self._trial():
-                passes.run(self._family, state, rows, inputs, record=False)
-                first, coef, noise = state["origin"].copy(), state["coef"].copy(), state["noise"].copy()
-            complete = held(inputs, first[n:])
-            centre = np.r_[np.nanmean(rows, axis=0), complete.mean(axis=0)] * self.fit_intercept
-            centred = rows - centre[:n], complete - centre[n:]
-            coef[0] = 0.0
-            best = fit_varma(Varma(coef, noise, self.p, self._x.size), self.fit_intercept, *centred, max_iter)
-            # One pass at the optimum gathers the statistics, whose solution is then set to that optimum.
-            state["coef"], state["noise"], state["origin"], state["held"] = best.coef, best.noise, centre, 1
-            state["age"], state["last"] = 1, centre
-            state["live"], state["low"], state["high"] = 1e-9, centre[:n], centre[:n]
-            passes.run(self._family, state, rows, complete, record=False)
-            steps = best.coef - np.eye(d, n, k=-1 - self._x.size) * (self.p > 0)
-            triangle, pivots = state["triangle"], np.diag(best.noise)
-            triangle[:d, d:] = steps + triangle[:d, :d] @ steps
-            triangle[d:, d:] = np.triu(best.noise / pivots[:, None], 1)
-            state["dof"] = max(1.0, state["count"] + 1 - d)
-            state["information"][d:], state["live"] = state["dof"] * pivots**2, state["count"]
-            state["held"], state["frozen"], state["loglik"] = 0, frozen, best.logliks(*centred).sum()
+            fit_state(self._state, self.names, laid.rows, laid.inputs, max_iter)
+            self._state["frozen"] = frozen
         return self

@@ -15,6 +15,8 @@ LAST = LAGGED.state("last", "series")  # series: the channels, then the inputs
 ORIGIN = LAGGED.state("origin", "series")
 P_LAGS = LAGGED.scratch("p", "p")  # only its length is used
 Z = LAGGED.scratch("z", "column")
+ERRORS = LAGGED.scratch("errors", "error", "channel")
+TRANSPOSED = LAGGED.scratch("transposed", "twice", "window")
 ZEROS = LAGGED.scratch("zeros", "unknown")
 
 

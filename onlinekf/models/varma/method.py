@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace.family import Family
@@ -32,7 +30,13 @@ class Method:
         regressors, targets = ["1", *range(k), *window], [("y", j) for j in range(n)]
         columns = [*regressors, *targets]
         axes: dict[str, Any] = {"channel": n, "input": k, "p": self.p, "window": window, "regressor": regressors}
-        return axes | {"column": columns, "series": [*targets, *range(k)], "unknown": len(columns)}
+        return axes | {
+            "column": columns,
+            "series": [*targets, *range(k)],
+            "unknown": len(columns),
+            "error": len(window) + 2 * n,
+            "twice": 2 * n,
+        }
 
     def columns(self, n: int, k: int) -> float:
         return 1.0 + k + n * (self.p + self.q + 1)
@@ -41,6 +45,9 @@ class Method:
         """A state that has learnt nothing, to take over from `before`."""
         raise NotImplementedError
 
+    def upgrade(self, state: Packed) -> None:
+        """Fill in the fields that format 1 lacks."""
+
     def standing(self, state: Packed) -> Standing:
         raise NotImplementedError
 
@@ -48,16 +55,5 @@ class Method:
         """The standard errors of the coefficients, in their shape."""
         raise NotImplementedError
 
-    def uncertain(self, state: Packed) -> bool:
-        """Whether forecasts count the uncertainty of the coefficients."""
-        return False
-
     def check_fit(self) -> None:
         """Raise if the method cannot go on from a batch fit."""
-
-
-def held(inputs: Array, last: Array) -> Array:
-    """Inputs with each gap filled by the value before it."""
-    values = np.vstack([last, inputs])
-    source = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return np.take_along_axis(values, np.maximum.accumulate(source, axis=0), axis=0)[1:]

@@ -1,0 +1,185 @@
+"""What a caller may change for one row, or for each row of a table, as the filter's orders."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ... import checks
+from ...linalg import factors
+from ...runtime.packed import Packed
+from ...runtime.pointers import Array
+from ...statespace import filter_layout as f
+from ...statespace.description import StateSpace, parts
+from ...statespace.dynamics import takes_fractions
+from ...statespace.filtering import check_orders
+
+MOVE = {"transition", "state_cov", "noise_input", "control", "state"}
+SIGHT = {"observation", "obs_cov", "expected"}
+_FIELDS = {  # each argument's order, and the field that holds it transposed
+    "transition": (f.NEW_A, "other_transition"),
+    "state_cov": (f.NEW_Q, "other_state_noise"),
+    "control": (f.NEW_G, "other_control"),
+    "state": (f.NEW_STATE, "other_state"),
+    "observation": (f.NEW_C, "other_observation"),
+    "obs_cov": (f.NEW_R, "other_obs_noise"),
+    "expected": (f.NEW_EXPECTED, "other_expected"),
+}
+_RAW = {"state_cov": f.RAW_Q, "obs_cov": f.RAW_R}
+_LONGEST = 1e12
+
+
+class Orders:
+    """Writes them into one state, whose coordinates are `basis` times the model's; None if they are the same."""
+
+    def __init__(self, model: StateSpace, basis: Array | None, state: Packed) -> None:
+        self.model, self.basis, self.state, self.continuous = model, basis, state, parts(model).system.rates is not None
+        self.cells: Any = state["orders"].data
+        self.fractions: bool | None = None  # found out when it is first needed
+        self._views: dict[str, Array] = {}
+
+    def _view(self, name: str) -> Array:
+        """Where an argument goes, in its own shape."""
+        field = self.state[_FIELDS[name][1]]
+        self._views[name] = view = field[:, : len(field)] if name in _RAW else field.T
+        return view
+
+    def _check_dt(self, dt: Any, overrides: dict[str, Any]) -> float:
+        dt = checks.number("dt", dt, 0, _LONGEST)
+        if self.continuous and overrides.keys() & MOVE - {"state"}:
+            raise ValueError("a model in continuous time takes either dt or the matrices of a move, and not both")
+        if self.fractions is None and dt % 1:
+            self.fractions = self.continuous or takes_fractions(self.model.transition)
+        own = overrides.get("transition")
+        if dt % 1 and not (
+            self.fractions if own is None else takes_fractions(self._checked("transition", own, {}, False))
+        ):
+            raise ValueError(
+                f"dt={dt} is not a whole number of steps, and this model has no continuous-time form: see StateSpace.continuous"
+            )
+        return dt
+
+    def _checked(self, name: str, value: Any, overrides: dict[str, Any], rotate: bool = True) -> Array:
+        """An argument as its view takes it. A covariance becomes its factor."""
+        (m, n), basis = self.model.observation.shape, self.basis if rotate else None
+        if name == "obs_cov":
+            return factors.covariance(name, value, None, m)[1]
+        if name == "state_cov":
+            B = checks.matrix("noise_input", overrides.get("noise_input", self.model.noise_input), n)
+            rows = factors.covariance(name, value, None, B.shape[1])[1] @ B.T
+            return factors.triangle(rows if basis is None else rows @ basis.T)
+        if name in ("state", "expected"):
+            value = checks.vector(name, value, n if name == "state" else m)
+        else:
+            value = checks.matrix(name, value, *self._view(name).shape)
+        if basis is not None and name in ("transition", "control", "state"):
+            value = basis @ value
+        return value @ basis.T if basis is not None and name in ("transition", "observation") else value
+
+    def _write_quickly(self, overrides: dict[str, Any]) -> bool:
+        """Plain arrays of the right shape, which the kernel checks."""
+        cells = self.cells
+        for name, value in overrides.items():
+            if (
+                name not in _FIELDS
+                or name != "obs_cov"
+                and (self.basis is not None or name == "state_cov" and not self._plain_noise)
+            ):
+                return False
+            view = self._views[name] if name in self._views else self._view(name)
+            if type(value) is np.ndarray and value.shape == view.shape and value.dtype.char == "d":
+                view[...] = value
+            elif name in _RAW and isinstance(value, float):
+                view.fill(0.0)
+                view.flat[:: len(view) + 1] = value
+            else:
+                return False
+            cells[_FIELDS[name][0]] = 1.0
+            if name in _RAW:
+                cells[_RAW[name]] = 1.0
+        return True
+
+    @property
+    def _plain_noise(self) -> bool:
+        return np.array_equal(self.model.noise_input, np.eye(len(self.model.transition)))
+
+    def give(self, dt: Any, overrides: dict[str, Any]) -> None:
+        """Leave checked orders for the next step. If it raises, there are none."""
+        cells = self.cells
+        familiar = dt is None or isinstance(dt, float) and self.fractions and 0.0 <= dt < _LONGEST
+        if familiar and (
+            not overrides or (dt is None or MOVE.isdisjoint(overrides)) and self._write_quickly(overrides)
+        ):
+            cells[f.ANY] = 1.0
+            if dt is not None:
+                cells[f.DT], cells[f.TIMED] = dt, 1.0
+            if dt is None and not overrides or check_orders.direct(self.state.buffer):
+                return
+        self.withdraw()
+        if unknown := overrides.keys() - MOVE - SIGHT:
+            raise TypeError(f"{min(unknown)!r} cannot be overridden here")
+        overrides = {name: value for name, value in overrides.items() if value is not None}
+        if "noise_input" in overrides:
+            overrides = {"state_cov": self.model.state_cov} | overrides
+        found = {name: self._checked(name, value, overrides) for name, value in overrides.items() if name in _FIELDS}
+        if dt is not None:
+            cells[f.DT], cells[f.TIMED] = self._check_dt(dt, overrides), 1.0
+        for name, value in found.items():
+            self._view(name)[...], cells[_FIELDS[name][0]] = value, 1.0
+        cells[f.ANY] = 1.0
+        if not check_orders.direct(self.state.buffer):
+            if dt is None:
+                raise ValueError(f"{', '.join(overrides)} must be at most 1e140 in size")
+            raise ValueError(
+                f"state_cov has no continuous-time form for dt={dt}, or so long a step overflows: see StateSpace.continuous"
+            )
+
+    def withdraw(self) -> None:
+        self.state["orders"] = 0.0
+
+    def _stack(self, name: str, value: Any, gaps: Array) -> Array:
+        """One of an argument for each row, as its field takes it. A row with no readings needs none of its own."""
+        (count, m), shape, array = gaps.shape, self._view(name).shape, np.array(value, float)
+        size = self.model.noise_input.shape[1] if name == "state_cov" else m
+        if name in _RAW and array.shape in ((count,), (count, size)):
+            array = np.where(np.eye(size), array.reshape(count, -1, 1), 0.0)
+        shape = (size, size) if name in _RAW else shape
+        if array.shape != (count, *shape) and not (m == 1 and array.shape == (count, math.prod(shape))):
+            raise ValueError(f"{name} must have shape {(count, *shape)}, one for each row, not {np.shape(value)}")
+        array = array.reshape(count, *shape)
+        if name in SIGHT:
+            unused = gaps[:, :, None] | gaps[:, None, :] if name == "obs_cov" else gaps[:, :, None]
+            array = np.where(
+                unused & np.isnan(array), getattr(self.model, name) * (np.eye(m) if name == "obs_cov" else 1), array
+            )
+        diagonal = name == "obs_cov" and not (array * (1 - np.eye(m))).any() and (array >= 0).all()
+        if (np.abs(array) < 1e140).all() and (diagonal or name not in _RAW and self.basis is None):
+            return np.sqrt(array) if diagonal else array.transpose(0, 2, 1)
+        found = np.empty((count, *self._view(name).shape))
+        for t, each in enumerate(array):
+            try:
+                found[t] = self._checked(name, each, {})
+            except ValueError as error:
+                raise ValueError(f"{error}, in row {t}") from None
+        return found if name in _RAW else found.transpose(0, 2, 1)
+
+    def for_rows(self, gaps: Array, dt: Any, overrides: dict[str, Any]) -> dict[str, Array]:
+        """What each row of a table gives the step. `gaps` says which of its cells are missing."""
+        if unknown := overrides.keys() - {"transition", "state_cov", "observation", "obs_cov"}:
+            raise TypeError(f"{min(unknown)!r} cannot be given for each row")
+        overrides = {name: value for name, value in overrides.items() if value is not None}
+        if dt is None and not overrides:
+            return {}
+        given = {_FIELDS[name][1]: self._stack(name, value, gaps) for name, value in overrides.items()}
+        orders = np.zeros((len(gaps), len(self.cells)))
+        orders[:, [f.ANY, *(_FIELDS[name][0] for name in overrides)]] = 1.0
+        if dt is not None:
+            if overrides.keys() & MOVE:
+                raise ValueError("a table takes either dt or the matrices of its moves, and not both")
+            orders[:, f.DT], orders[:, f.TIMED] = checks.vector("dt", dt, len(gaps)), 1.0
+            steps = np.unique(orders[:, f.DT])
+            fractions = steps[steps % 1 > 0]  # a noise that is sound for the shortest and longest is so between
+            for step in *steps[:1], *steps[-1:], *fractions[:1], *fractions[-1:]:
+                self.give(float(step), {})
+                self.withdraw()
+        return given | {"orders": orders}

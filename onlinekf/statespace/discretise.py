@@ -1,0 +1,146 @@
+"""The filter's move over a time other than one step, with the control held.
+
+A move is a stack of rows [A - I; D; c], transposed, above the factor of its noise. Keeping A - I keeps a slow
+mode accurate beside a stiff one. Two moves compose exactly, and a short one is a series in the generator N:
+
+    [A - I; D; c] = sum [w_k N^k; w_{k+1} D N^k; w_{k+1} c N^k]        Q(dt) = sum w_{k+1} Q_k
+
+    continuous time       N = F          w_k = dt^k / k!       Q_{k+1} = NQ_k + Q_kN'
+    A - I is nilpotent    N = A - I      w_k = dt choose k     Q_{k+1} = NQ_k + Q_kN' + NQ_kN'
+"""
+
+import math
+
+from ..linalg.dense import add, cholesky, clear, copy, multiply, padded
+from ..linalg.householder import absorb
+from ..runtime.jit import inline, kernel
+from ..runtime.pointers import Mat, Vec, corner, length, mat, vec
+from . import filter_layout as f
+from .family import X
+
+SPANS = 4  # moves' worth of room
+_SHORT, _TERMS = 0.25, 15  # the series is summed where |F| dt is under this, and then needs so many terms
+
+
+@kernel
+def _product(out: Mat, A: Mat, B: Mat, rows: int, n: int) -> None:
+    multiply(out, A, B, rows, n, padded(n), rows, n)
+
+
+@kernel
+def _copy_rows(out: Mat, rows: Mat, count: int, n: int) -> None:
+    for i in range(count):
+        copy(out[i], rows[i], padded(n))
+
+
+@kernel
+def _then(first: Mat, second: Mat, n: int, tall: int, spare: Mat) -> None:
+    """Make `first` the move that is it and then `second`, which may be the same."""
+    _product(spare, first, second, tall + n, n)
+    for i in range(tall + n):
+        add(spare[i], 1.0, first[i], padded(n))
+        if i < tall:
+            add(spare[i], 1.0, second[i], padded(n))
+    _copy_rows(corner(first, tall, 0), corner(second, tall, 0), n, n)
+    _copy_rows(first, spare, tall, n)
+    absorb(corner(first, tall, 0), corner(spare, tall, 0), n, n, padded(n), n)
+
+
+@kernel
+def _series(out: Mat, generator: Mat, dt: float, continuous: bool, n: int, tall: int, term: Mat, spare: Mat) -> bool:
+    """Returns False if the noise of so short a time is not a covariance."""
+    width, weight, cov, moved = padded(n), dt, corner(term, tall, 0), corner(spare, tall, 0)
+    _copy_rows(term, generator, tall, n)
+    for i in range(tall + n):
+        clear(out[i], width)
+    for i in range(n):
+        clear(cov[i], width)
+        for k in range(i + 1):
+            add(cov[i], generator[tall + k, i], generator[tall + k], width)
+    for k in range(1, _TERMS + n if continuous else 2 * n + 1):
+        for i in range(tall + n):
+            add(out[i], weight, term[i], width)
+        weight *= (dt if continuous else dt - k) / (k + 1)
+        _product(spare, term, generator, tall + n, n)
+        left = 0.0
+        for i in range(n):
+            for j in range(n):
+                cov[i, j] = moved[j, i]
+        if not continuous:
+            _product(term, cov, generator, n, n)
+        for i in range(n):
+            add(cov[i], 1.0, moved[i], width)
+            add(cov[i], 0.0 if continuous else 1.0, term[i], width)
+        _copy_rows(term, spare, tall, n)
+        for i in range(tall + n):
+            for j in range(n):
+                left += abs(term[i, j])
+        if left == 0.0:
+            break
+    for i in range(n):
+        for j in range(i):
+            out[tall + i, j] = out[tall + j, i]
+    return cholesky(corner(out, tall, 0), n) or continuous
+
+
+@inline
+def _generator(b: Vec, out: Mat, n: int, tall: int) -> None:
+    if length(b, f.RATES):
+        _copy_rows(out, mat(b, f.RATES), tall, n)
+        _copy_rows(corner(out, tall, 0), mat(b, f.DENSITY), n, n)
+        return
+    _copy_rows(out, mat(b, f.chosen(b, f.NEW_A, f.A)), n, n)
+    _copy_rows(corner(out, n, 0), mat(b, f.chosen(b, f.NEW_G, f.G)), tall - n - 1, n)
+    copy(out[tall - 1], vec(b, f.STATE_OFFSET), padded(n))
+    _copy_rows(corner(out, tall, 0), mat(b, f.chosen(b, f.NEW_Q, f.Q)), n, n)
+    for i in range(n):
+        out[i, i] -= 1.0
+
+
+@kernel
+def discretise(b: Vec) -> bool:
+    """Carry out the order DT, by giving the row its own move. Returns False if there is no such move.
+
+    A discrete model takes whole steps. It takes fractions too if A - I is nilpotent, which is the caller's to know.
+    """
+    orders, n = vec(b, f.ORDERS), length(b, f.A)
+    dt, tall, continuous, sound = orders[f.DT], n + length(b, X) + 1, length(b, f.RATES) > 0, True
+    orders[f.TIMED] = 0.0
+    if dt == 1.0:
+        return True
+    move, size = mat(b, f.SPANS), tall + n
+    generator, term, spare = corner(move, size, 0), corner(move, 2 * size, 0), corner(move, 3 * size, 0)
+    _generator(b, generator, n, tall)
+    if continuous or dt < 1.0 or dt != math.floor(dt):
+        norm, halvings = 0.0, 0
+        for i in range(n if continuous else 0):
+            total = 0.0
+            for j in range(n):
+                total += max(abs(generator[i, j]), abs(generator[j, i]))
+            norm = max(norm, total)
+        while norm * dt > _SHORT:
+            dt, halvings = dt / 2, halvings + 1
+        sound = _series(move, generator, dt, continuous, n, tall, term, spare)
+        for _ in range(halvings):
+            _then(move, move, n, tall, spare)
+    else:
+        _copy_rows(move, generator, size, n)
+        steps, bit = int(dt), 1
+        while 2 * bit <= steps:
+            bit *= 2
+        while bit > 1:
+            bit //= 2
+            _then(move, move, n, tall, spare)
+            if steps & bit:
+                _then(move, generator, n, tall, spare)
+    for i in range(size):
+        for j in range(n):
+            sound &= abs(move[i, j]) < 1e150
+        if i < n:
+            move[i, i] += 1.0
+    _copy_rows(mat(b, f.OTHER_A), move, n, n)
+    _copy_rows(mat(b, f.OTHER_G), corner(move, n, 0), tall - n - 1, n)
+    copy(vec(b, f.OTHER_OFFSET), move[tall - 1], padded(n))
+    _copy_rows(mat(b, f.OTHER_Q), corner(move, tall, 0), n, n)
+    orders[f.NEW_A] = orders[f.NEW_Q] = orders[f.NEW_G] = orders[f.NEW_OFFSET] = 1.0
+    return sound

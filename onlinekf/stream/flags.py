@@ -1,0 +1,111 @@
+"""Inputs that a dict leaves out, for models in which a missing input keeps its last value.
+
+An input that has only ever been given as 1 is a flag, and is 0 where it is left out. One that has been 0 too
+keeps its value like any other, with a warning the first time that it is left switched on.
+"""
+
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.pointers import Array
+from .tables import Names, Table
+
+UNSEEN, ONES, BINARY = range(3)
+
+
+class Flags(NamedTuple):
+    habits: dict[Hashable, int]  # of the inputs that may yet be flags
+    last: Array  # the model's own record of each input's last value
+
+    def guard(self, take: Callable[[Any], bool], slots: Mapping[Hashable, int], target: Array) -> Callable[[Any], bool]:
+        """A port's quick way in, which also refuses any row that would change a habit or need a warning."""
+        watched, cells, last = (
+            [(name, slots[name], habit) for name, habit in self.habits.items()],
+            target.data,
+            self.last,
+        )
+
+        def guarded(row: Any) -> bool:
+            if not take(row):
+                return False
+            for name, slot, habit in watched:
+                value = cells[slot]
+                if value == value:
+                    if habit == UNSEEN or value != 1.0 and (habit == ONES or value != 0.0):
+                        return False
+                elif type(row) is dict and name not in row:
+                    if habit == BINARY and last[slot] == 1.0:
+                        return False
+                    if habit == ONES:
+                        cells[slot] = 0.0  # type: ignore[call-overload]
+            return True
+
+        return guarded
+
+    def settle(self, table: Table, known: Names, late_from: int | None) -> tuple[Table, dict[Hashable, int]]:
+        """The table with zeros for the flags that it leaves out, and the habits after it.
+
+        If `late_from` is given, an input that starts at that row or later counted as zero so far, and is warned of.
+        """
+        names, count = list(known if table.names is None else table.names), len(table.values)
+        habits = self.habits | {name: UNSEEN for name in names if name not in known}
+        if not habits or not count or table.kind is type(None) or len(names) != table.values.shape[1]:
+            return table, self.habits
+        gone = [name for name, habit in habits.items() if name not in names and habit != UNSEEN]
+        values, absent = (
+            np.c_[table.values, np.full((count, len(gone)), np.nan)],
+            np.ones((count, len(names + gone)), bool),
+        )
+        absent[:, : len(names)] = False if table.absent is None else table.absent
+        for j, name in enumerate(names + gone):
+            if (habit := habits.get(name)) is None:
+                continue
+            column, given = values[:, j], ~np.isnan(values[:, j])
+            first = int(given.argmax())
+            if (
+                habit == UNSEEN
+                and late_from is not None
+                and first >= late_from
+                and given[first]
+                and column[first] not in (0, 1)
+            ):
+                warnings.warn(
+                    f"input {name!r} starts late, and counted as zero so far: this model has no level of its own",
+                    stacklevel=6,
+                )
+            other = np.logical_or.accumulate(given & (column != 0) & (column != 1))
+            zero, seen = (
+                np.logical_or.accumulate(column == 0) | (habit == BINARY),
+                np.logical_or.accumulate(given) | (habit != UNSEEN),
+            )
+            source = np.maximum.accumulate(np.where(given, np.arange(count), -1))
+            held = np.where(source >= 0, column[source], self.last[known.index(name)] if name in known else 0.0)
+            left_on = (absent[:, j] & zero & ~other & (held == 1)).any()
+            if left_on:
+                warnings.warn(
+                    f"input {name!r} is left out while it is 1, and keeps that value: give 0 to switch it off, or None to hold it",
+                    stacklevel=6,
+                )
+            column[absent[:, j] & seen & ~zero & ~other] = 0.0
+            habits[name] = BINARY if zero[-1] else ONES if seen[-1] else UNSEEN
+            if other[-1] or left_on:
+                del habits[name]
+        return table._replace(
+            values=values, names=table.names and tuple(names + gone) or tuple(gone) or table.names
+        ), habits
+
+
+def held(inputs: Array, last: Array) -> Array:
+    """Inputs with each gap filled by the value before it."""
+    values = np.vstack([last, inputs])
+    source = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    return np.take_along_axis(values, np.maximum.accumulate(source, axis=0), axis=0)[1:]
+
+
+def backfilled(inputs: Array, default: Array) -> Array:
+    """The same, and before an input's first value that value; 0 if it is a flag's 1; `default` if it has none."""
+    first = held(inputs[::-1], default)[-1]
+    return held(inputs, np.where((first == 1) & np.isnan(inputs[0]), 0.0, first))

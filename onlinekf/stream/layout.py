@@ -1,0 +1,81 @@
+"""A table, laid out as the rows that a model's step takes."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.packed import check_size
+from ..runtime.pointers import Array
+from ..statespace.passes import Pass
+from .ports import Port
+from .results import Cells, Replay, with_cells
+from .tables import Table
+from .time.clock import Plan, positions
+
+
+class Laid(NamedTuple):
+    """Rows in the order of time, with an empty one for each skipped period."""
+
+    table: Table  # as it came
+    rows: Array
+    inputs: Array
+    given: dict[str, Array]  # see `passes.Given`
+    places: Array | None = None  # of each of the table's rows, if they are not simply these
+
+    def back(self, values: Array) -> Array:
+        """From these rows to the table's."""
+        return values if self.places is None else values[self.places]
+
+
+def check_plan(plan: Plan, width: int) -> None:
+    check_size(plan.counts.sum() * width / 4, "the span of the table's times")
+
+
+def _calendar(plan: Plan, counts: Array) -> Array:
+    """For each step: where the next stands on the local clock, and the calendar's two seasons. NaN is unknown."""
+    owner = np.repeat(np.arange(len(counts)), counts)  # a gap goes with the row that ends it
+    ahead, found = np.arange(len(owner)) - np.cumsum(counts)[owner] + 2, np.full((len(owner), 3), np.nan)
+    stops = [*(first for first, _ in plan.grids[1:]), len(counts)]
+    for (first, grid), stop in zip(plan.grids, stops, strict=True):
+        if grid:
+            part = slice(*np.searchsorted(owner, [first, stop]))
+            found[part, 0], found[part, 1:] = positions(grid, plan.times.take(owner[part]), ahead[part]), grid.seasons()
+    return found
+
+
+def lay_out(laid: Laid, plan: Plan, calendar: bool) -> Laid:
+    """Put a table's rows where a plan has them. With `calendar`, each step is also given its place in that."""
+    count, counts = len(laid.rows), plan.counts
+    if plan.order is not None or counts.sum() > count:
+        places = np.empty(count, int)
+        places[slice(None) if plan.order is None else plan.order] = np.cumsum(counts) - 1
+
+        def spread(values: Array, blank: float) -> Array:
+            out = np.full((counts.sum(), *values.shape[1:]), blank)
+            out[places] = values
+            return out
+
+        given = {name: spread(values, 0.0) for name, values in laid.given.items()}
+        laid = Laid(laid.table, spread(laid.rows, np.nan), spread(laid.inputs, np.nan), given, places)
+    return laid._replace(given=laid.given | {"calendar": _calendar(plan, counts)}) if calendar else laid
+
+
+def _cells(port: Port, table: Table, values: Array, parts: list[Array], shapes: Array) -> Cells:
+    shape = None
+    if shapes.size:
+        shape = np.moveaxis(port.select(table, shapes.reshape(len(shapes), port.size, -1)), 2, 0)
+    names = port.names if table.names is None else table.names
+    return Cells(
+        names or ("y",) * values.shape[1], table.times, table.wrap, values, parts[2], parts[0], parts[1], shape
+    )
+
+
+def report(port: Port, table: Table, out: Pass, gated: bool = False, loglik: float | None = None) -> Replay:
+    """The result of a pass, whose rows are the table's."""
+    parts, dropped = [port.select(table, values) for values in out[:3]], None
+    if gated:
+        dropped = ~np.isnan(table.values) & (parts[2] != table.values)
+        dropped = dropped[:, 0] if table.kind is float else dropped
+    replay = Replay(*map(table.wrap, parts), float(out.logliks.sum() if loglik is None else loglik), dropped)  # type: ignore[call-arg]
+    return with_cells(replay, functools.partial(_cells, port, table, table.values, parts, out.shapes))
