@@ -11,6 +11,7 @@ from .io.tables.reader import read_table as read_table
 from .models.arima import ARIMA as ARIMA
 from .models.arima import Fit as Fit
 from .models.arima import Transfer as Transfer
+from .models.auto import Auto as Auto
 from .models.factor import DynamicFactor as DynamicFactor
 from .models.kalman import KalmanFilter as KalmanFilter
 from .models.kalman import observer_hessenberg as observer_hessenberg

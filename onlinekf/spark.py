@@ -144,7 +144,7 @@ def _stream(job: dict[str, Any], _: Any, chunks: Iterator[pd.DataFrame], state: 
         "latest": (latest - remainder if job["whole"] else latest).astype(float),
         "remainder": remainder.astype(float),
     }
-    saved = b"".join(checkpoint.encode(bank, shape | times))
+    saved = b"".join(checkpoint.encode(bank, shape | times, compress=False))
     state.update((None, pyarrow.compress(saved, "lz4", asbytes=True), len(saved)))  # half as much for Spark to move
     yield out
 
@@ -160,7 +160,7 @@ def _as_number(column: Any, kind: types.DataType) -> tuple[Any, Callable[[Any], 
         return functions.unix_micros(column), functions.timestamp_micros
     if isinstance(kind, types.TimestampNTZType):
         return (
-            functions.timestamp_diff("MICROSECOND", epoch, column),
+            ((column - epoch).cast("decimal(20, 6)") * 10**6).cast("long"),
             lambda ticks: (
                 epoch
                 + functions.make_dt_interval(

@@ -9,6 +9,7 @@ import os
 import secrets
 import stat
 import struct
+import zlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,6 +23,7 @@ from ..stream.protocol import Saveable
 _MAGIC = b"ONLINEKF"
 _PREAMBLE = struct.Struct("<8sIQ")
 _DIGEST = 32
+_MOST_PACKED = 2**27  # numbers in a compressed array
 _TEXTS = {"float": float, "bytes": bytes.fromhex, "date": dt.date.fromisoformat, "datetime": dt.datetime.fromisoformat}
 
 
@@ -80,14 +82,39 @@ def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
     return model
 
 
-def encode(model: Any, extra: Any = None) -> list[Any]:
+def _packed(array: np.ndarray) -> tuple[Any, Any]:
+    """An array's entry in `shapes`, and its bytes. One of modest size, or mostly zeros, is compressed."""
+    flat = array.reshape(-1)
+    used = flat.view("<u8") != 0
+    if not 256 <= len(flat) <= _MOST_PACKED or np.count_nonzero(used) > max(2**14, len(flat) // 2):
+        return array.shape, flat.data
+    data = zlib.compress(np.packbits(used).tobytes() + flat[used].view(np.uint8).reshape(-1, 8).T.tobytes())
+    return {"shape": array.shape, "bytes": len(data)}, data
+
+
+def _unpacked(entry: Any, body: memoryview, at: int) -> tuple[np.ndarray, int]:
+    """The inverse, and where the next array starts."""
+    if not isinstance(entry, dict):
+        array = np.frombuffer(body, "<f8", math.prod(map(int, entry)), at).reshape(entry)
+        return array, at + array.nbytes
+    count, stop = math.prod(map(int, entry["shape"])), at + entry["bytes"]
+    if not 0 < count <= _MOST_PACKED:
+        raise ValueError("a compressed array is too large")
+    data, marks = np.frombuffer(zlib.decompressobj().decompress(body[at:stop], 9 * count), np.uint8), (count + 7) // 8
+    flat = np.zeros(count)
+    flat[np.unpackbits(data[:marks], count=count).astype(bool)] = data[marks:].reshape(8, -1).T.copy().view("<f8").ravel()
+    return flat.reshape(entry["shape"]), stop
+
+
+def encode(model: Any, extra: Any = None, compress: bool = True) -> list[Any]:
     """A checkpoint's bytes, in pieces. `extra` is whatever else a program needs in order to resume."""
     if _saveable(type(model).__name__) is None:
         raise TypeError(f"only onlinekf's models can be saved, not {model!r:.80}")
     arrays: list[np.ndarray] = []
     content = {"model": _encode(model, arrays), "extra": _encode(extra, arrays)}
-    header = json.dumps(content | {"shapes": [array.shape for array in arrays]}, separators=(",", ":")).encode()
-    pieces = [_PREAMBLE.pack(_MAGIC, FORMAT, len(header)), header, *(array.reshape(-1).data for array in arrays)]
+    parts = [_packed(array) if compress else (array.shape, array.reshape(-1).data) for array in arrays]
+    header = json.dumps(content | {"shapes": [entry for entry, _ in parts]}, separators=(",", ":")).encode()
+    pieces = [_PREAMBLE.pack(_MAGIC, FORMAT, len(header)), header, *(data for _, data in parts)]
     digest = hashlib.sha256()
     for piece in pieces:
         digest.update(piece)  # type: ignore[arg-type]
@@ -112,12 +139,12 @@ def decode(data: bytes, source: Any) -> tuple[Any, Any]:
         at, arrays = _PREAMBLE.size + size, []
         header = json.loads(bytes(body[_PREAMBLE.size : at]))
         for shape in header["shapes"]:
-            arrays.append(np.frombuffer(body, "<f8", math.prod(map(int, shape)), at).reshape(shape))
-            at += arrays[-1].nbytes
+            array, at = _unpacked(shape, body, at)
+            arrays.append(array)
         if "model" not in header["model"]:
             raise ValueError("it holds no model")
         return _decode(header["model"], arrays), _decode(header["extra"], arrays)
-    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError, zlib.error) as error:
         raise CheckpointError(f"{source} is damaged: its content is not valid ({error!r:.200})") from error
 
 

@@ -51,9 +51,11 @@ class Saved(base.Estimator):
         """The estimator that a wrapper holds."""
         return self.model  # type: ignore[attr-defined]
 
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
     def __getstate__(self) -> dict[str, Any]:
-        params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-        return {"params": params, "state": self._dump()}
+        return {"params": self._arguments(), "state": self._dump()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).clear()

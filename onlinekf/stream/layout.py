@@ -33,14 +33,14 @@ def check_plan(plan: Plan, width: int) -> None:
 
 
 def _calendar(plan: Plan, counts: Array) -> Array:
-    """For each step: where the next stands on the local clock, and the calendar's two seasons. NaN is unknown."""
+    """For each step: where the next stands on the local clock, and the rows in a day, a week and a year. NaN is unknown."""
     owner = np.repeat(np.arange(len(counts)), counts)  # a gap goes with the row that ends it
-    ahead, found = np.arange(len(owner)) - np.cumsum(counts)[owner] + 2, np.full((len(owner), 3), np.nan)
+    ahead, found = np.arange(len(owner)) - np.cumsum(counts)[owner] + 2, np.full((len(owner), 4), np.nan)
     stops = [*(first for first, _ in plan.grids[1:]), len(counts)]
     for (first, grid), stop in zip(plan.grids, stops, strict=True):
         if grid:
             part = slice(*np.searchsorted(owner, [first, stop]))
-            found[part, 0], found[part, 1:] = positions(grid, plan.times.take(owner[part]), ahead[part]), grid.seasons()
+            found[part, 0], found[part, 1:] = positions(grid, plan.times.take(owner[part]), ahead[part]), grid.cycles()
     return found
 
 

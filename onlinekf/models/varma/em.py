@@ -34,6 +34,7 @@ class OnlineEM(Method):
         return Packed(em_kernel.LAYOUT, axes)
 
     def upgrade(self, state: Packed) -> None:
+        state["by_pivots"] = 1.0
         state["observed"] = state["live"] * (1 - state["guessed"] / (state["count"] or 1.0))
         state["pace"][state["live"] > 0, : VALUES + 1] = 1.0, state["count"]
 

@@ -15,7 +15,7 @@ from ...linalg.givens import include, leverage, renew_prior, solve_many
 from ...linalg.householder import compress, condition
 from ...linalg.stability import radius, shrink
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, corner, length, mat, tail, vec
+from ...runtime.pointers import Mat, Vec, corner, length, load, mat, store, tail, vec
 from ...statespace.family import (
     FORGETTING,
     FROZEN,
@@ -42,6 +42,7 @@ COUNT = LAYOUT.scalar("count")  # the sum of the rows' weights, and of their squ
 SQUARE = LAYOUT.scalar("square")
 GUESSED = LAYOUT.scalar("guessed")  # the part of COUNT that was not observed
 DOF = LAYOUT.scalar("dof")
+BY_PIVOTS = LAYOUT.scalar("by_pivots", since=2)  # 1 for a model from format 1, which goes on exactly as it would have
 DAMPING = LAYOUT.scalar("damping")  # during an outage, the factor on the AR roots; else 0
 SOURCES = LAYOUT.scalar("sources", limit="window")
 FACTOR = LAYOUT.state("factor", "window", "window")
@@ -241,10 +242,14 @@ def _estimate(b: Vec) -> None:
     n, d, p, first = length(b, Y), length(b, COEF), length(b, P_LAGS), 1 + length(b, X)
     information, triangle, coef, noise, live = vec(b, D), mat(b, U), mat(b, COEF), mat(b, NOISE), vec(b, LIVE)
     solve_many(triangle, d, n, coef, padded(n), vec(b, Z))
-    fitted = 0.0
+    fitted, squares = 0.0, vec(b, Z)  # each column's, which unlike the pivots do not depend on the channels' order
+    copy(squares, information, padded(d))
+    for i in range(0 if b[BY_PIVOTS] else d):
+        for c in range(i & -4, d, 4):
+            store(squares, c, load(squares, c) + information[i] * load(triangle[i], c) * load(triangle[i], c))
     for c in range(d):
-        if information[c] > 0.0:
-            fitted += 1.0 - vec(b, PRIOR)[c] / information[c]
+        if information[c] > 0.0 or vec(b, PRIOR)[c] > 0.0:
+            fitted += 1.0 - vec(b, PRIOR)[c] / squares[c]
     b[DOF] = max(1.0, b[COUNT] + 1.0 - fitted * b[SQUARE] / b[COUNT])
     stretch = vec(b, Z)
     for j in range(n):

@@ -11,8 +11,8 @@ from ...runtime.pointers import Array
 from .stamps import DAY, EPOCH, MICROSECOND, Dress, Times, as_dates, instants, offsets
 
 _MONDAY = -3 * DAY  # 29 December 1969
-_MONTH_NAMES = [name.upper() for name in "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()]
-_DAY_NAMES = "MON TUE WED THU FRI SAT SUN".split()
+_MONTH_NAMES = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+_DAY_NAMES = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]
 _MONTHS = {"mo": 1, "q": 3, "y": 12} | {
     business + unit + side: months
     for unit, months in {"M": 1, "Q": 3, "Y": 12, "A": 12}.items()
@@ -23,7 +23,6 @@ _SPANS = {"us": 1.0, "U": 1.0, "ms": 1e3, "L": 1e3, "s": 1e6, "S": 1e6, "min": 6
 _SPANS |= {"h": 36e8, "H": 36e8, "d": DAY, "D": DAY, "w": 7 * DAY, "W": 7 * DAY}
 _PART = r"(\d{1,9}(?:\.\d+)?)? ?([A-Za-z]+)"
 _YEAR = 365.2425 * DAY
-_LONGEST_SEASON = 700_000  # rows
 
 
 def plain_freq(freq: Any) -> Any:
@@ -139,8 +138,9 @@ class Frequency:
         rows = other.step / self.step if not (self.weekdays and other.step == DAY) else 1.0 / self.weekdays
         return float(round(rows)) if abs(rows - round(rows)) < 1e-9 * rows else rows
 
-    def seasons(self) -> tuple[float, float]:
-        """The two shortest of a day, a week and a year that last a few rows, in rows; 0 for none."""
-        cycles = (self.rows_in(Frequency(name)) for name in "DWY" if not self.numeric)
-        found = [rows for rows in cycles if 2 <= rows <= _LONGEST_SEASON]
-        return (*found, 0.0, 0.0)[0], (*found, 0.0, 0.0)[1]
+    def cycles(self) -> list[float]:
+        """The rows in a day, a week and a year; 0 if times are plain numbers."""
+        return [0.0 if self.numeric else self.rows_in(cycle) for cycle in CYCLES]
+
+
+CYCLES = [Frequency(name) for name in "DWY"]

@@ -1,0 +1,5 @@
+"""The forecaster that needs no settings."""
+
+from .estimator import Auto
+
+__all__ = ["Auto"]
