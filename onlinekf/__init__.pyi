@@ -25,6 +25,7 @@ from .wrappers.adapters import OneStep as OneStep
 from .wrappers.adapters import Surprise as Surprise
 from .wrappers.backtest import backtest as backtest
 from .wrappers.bank import Bank as Bank
+from .wrappers.monitor import Monitor as Monitor
 from .wrappers.nowcaster import Nowcaster as Nowcaster
 
 __version__: str

@@ -1,5 +1,6 @@
 """Data sets, simulations and scores that tests, demos and benchmarks share."""
 
+import importlib.util
 import json
 from pathlib import Path
 
@@ -21,6 +22,14 @@ def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"the data set {name} is not beside the checkout, in ../shared/data")
     return SHARED / name
+
+
+def scoreboard(name):
+    """One of the scoring scripts that lie beside the data."""
+    shared("feeds")
+    spec = importlib.util.spec_from_file_location(name, SHARED.parent / f"{name}.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
 
 
 def example(name):

@@ -50,8 +50,8 @@ def drive(model, rows):
             model.learn_one(x, row["a"])
         elif isinstance(model, okf.Bank):
             said.append(model.replay(["k", ("k", 2)], [[row["a"]], [row["b"]]]).predicted.ravel())
-        elif isinstance(model, okf.Imputer | okf.Surprise):
-            score = isinstance(model, okf.Surprise)
+        elif isinstance(model, okf.Imputer | base.AnomalyDetector):
+            score = isinstance(model, base.AnomalyDetector)
             said.append([model.score_one(y) if score else sum(model.transform_one(y).values())])
             model.learn_one(y)
         else:

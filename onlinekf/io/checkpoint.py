@@ -102,7 +102,9 @@ def _unpacked(entry: Any, body: memoryview, at: int) -> tuple[np.ndarray, int]:
         raise ValueError("a compressed array is too large")
     data, marks = np.frombuffer(zlib.decompressobj().decompress(body[at:stop], 9 * count), np.uint8), (count + 7) // 8
     flat = np.zeros(count)
-    flat[np.unpackbits(data[:marks], count=count).astype(bool)] = data[marks:].reshape(8, -1).T.copy().view("<f8").ravel()
+    flat[np.unpackbits(data[:marks], count=count).astype(bool)] = (
+        data[marks:].reshape(8, -1).T.copy().view("<f8").ravel()
+    )
     return flat.reshape(entry["shape"]), stop
 
 

@@ -114,7 +114,7 @@ class Forecaster(Timed, base.Forecaster):
         if t is None:
             if not packed or self._family.learn(self._buffer):
                 self._learn_carefully(y, x, None)
-        elif not (packed and self._learn_next(t)):
+        elif not (packed and self._learn_next(t, self._family.learn)):
             self._learn_carefully(y, x, t)
 
     def learn_many(self, Y: Any = NOTHING, X: Any = None, t: Any = None, *, y: Any = NOTHING) -> None:

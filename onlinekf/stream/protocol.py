@@ -57,6 +57,11 @@ class Core(Protocol):
     def arranged(self, Y: Any, X: Any, t: Any = None) -> Laid:
         """Read and admit tables, and lay them out in time. All their rows must then go through the step."""
 
+    def arranged_row(self, y: Any, x: Any, t: Any) -> Laid: ...
+
+    def learn_next(self, t: Any, learn: Callable[[Array], bool]) -> bool:
+        """Have `learn` take the row in the buffer through the step, if `t` is plainly the next period."""
+
     def step_inputs(self, inputs: Array) -> Array:
         """The inputs in slot order, with any that the step wants of its own."""
 

@@ -121,8 +121,8 @@ class Timed(Compiled):
         cells[TIME], cells[LOCAL_TIME], cells[TIMED] = plan.times.utc[-1], plan.times.local[-1], cells[ROWS] + coming
         self._set_clock(plan.clock)
 
-    def _learn_next(self, t: Any) -> bool:
-        """Learn the row in the buffer, if `t` is plainly the next period."""
+    def _learn_next(self, t: Any, learn: Callable[[Array], bool]) -> bool:
+        """Have `learn` take the row in the buffer, if `t` is plainly the next period."""
         now, cells = self._instant(t), self._scalars
         if not now < self._calm or cells[ROWS] != cells[TIMED] or self._clock.rule == "elapsed":
             return False
@@ -132,7 +132,7 @@ class Timed(Compiled):
                 return False
             if "calendar" in self._state.layout.names and self._clock.grid.even:  # type: ignore[union-attr]
                 self._state["calendar"][0] = (now + offset) / self._clock.grid.step + 1  # type: ignore[union-attr]
-        if self._family.learn(self._buffer):
+        if learn(self._buffer):
             return False
         cells[TIME], cells[LOCAL_TIME], cells[TIMED] = now, now + offset, cells[ROWS]
         return True
@@ -145,10 +145,17 @@ class Timed(Compiled):
             self._enter(y, x)
             self._family.learn(self._buffer)
             return
-        row, inputs = as_row(y, self._y.role, self._y.names), self._read_inputs(x)
-        laid = self._admitted(row, inputs, self._plan(read_times([t]), True))
+        laid = self._arranged_row(y, x, t)
         passes.run(self._family, self._state, laid.rows, laid.inputs, False, laid.given)
-        self._expect_more_like(t)
+
+    def _arranged_row(self, y: Any, x: Any, t: Any) -> Laid:
+        """`_arranged`, for one row."""
+        times = None if t is None else read_times([t])
+        row, inputs = as_row(y, self._y.role, self._y.names)._replace(times=times), self._read_inputs(x)
+        laid = self._admitted(row, inputs, self._plan(times, True))
+        if times:
+            self._expect_more_like(t)
+        return laid
 
     def _expect_more_like(self, t: Any) -> None:
         clock, grid = self._clock, self._clock.grid

@@ -12,13 +12,15 @@ from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, Vec, corner, length, mat, vec
 from ...statespace.family import Y
 from . import layout as f
-from .layout import tune
 from .regressions import forget
 
 SHOCKS, DEVIATIONS, IMPLIED = 0, 1, 2  # rows of ACROSS; the implied shocks and deviations follow, then:
 KNOWN = 4  # 1 where a shock was seen, and in the next row where a deviation was
 LEADS = 6  # two rows
 DECAYS = 0.6, 0.92, 1.0  # of the sums of implied shocks
+LEAD_RIDGE, JOINT_RIDGE, FILL_RIDGE = 100.0, 2.0, 5.0  # in typical rows
+_LEAD_MEMORY, _JOINT_MEMORY, _FILL_MEMORY = 1500.0, (800.0, 2000.0), 3000.0  # rows
+_FILL_OUTLIER = 3.0  # an error beyond so many of those expected counts for less
 _PERIOD = 128  # rows between two acts of forgetting
 _WILD = 5.0  # a row with a larger shock or deviation counts as if scaled down to this
 
@@ -91,8 +93,8 @@ def learn(b: Vec) -> None:
             2 * n,
             2 * n,
             width,
-            1.0 - _PERIOD / tune(b, 17),
-            tune(b, 18),
+            1.0 - _PERIOD / _LEAD_MEMORY,
+            LEAD_RIDGE,
             spare,
             zeros,
         )
@@ -103,7 +105,7 @@ def learn(b: Vec) -> None:
             row[j] = across[kind, j]
         include(weights, triangle, row, _weight(row, n), n, padded(n), zeros)
         if rows % _PERIOD == 0:
-            forget(weights, triangle, n, n, padded(n), 1.0 - _PERIOD / tune(b, 19 + kind), tune(b, 21), spare, zeros)
+            forget(weights, triangle, n, n, padded(n), 1.0 - _PERIOD / _JOINT_MEMORY[kind], JOINT_RIDGE, spare, zeros)
         if rows % (8 + n * n // 8) == 0:
             _invert(b, weights, triangle, corner(mat(b, f.SLOPES), kind * n, 0), n)
 
@@ -113,7 +115,10 @@ def lead(b: Vec) -> None:
     """Note this row, and predict the next row's shocks: from the deviations alone, whose effect lasts; and from all."""
     n, across, kept, row = partners(b), mat(b, f.ACROSS), vec(b, f.LEAD_ROW), vec(b, f.COEF)
     for j in range(n):
-        kept[j], kept[n + j] = min(_WILD, max(-_WILD, across[DEVIATIONS, j])), min(_WILD, max(-_WILD, across[SHOCKS, j]))
+        kept[j], kept[n + j] = (
+            min(_WILD, max(-_WILD, across[DEVIATIONS, j])),
+            min(_WILD, max(-_WILD, across[SHOCKS, j])),
+        )
     for kind in range(2):
         copy(row, kept, padded(3 * n))
         leverage(vec(b, f.LEAD_D), mat(b, f.LEAD_U), row, (1 + kind) * n, padded(3 * n), vec(b, f.ZEROS))
@@ -144,7 +149,7 @@ def clues(b: Vec, j: int, notes: Vec, elapsed: float, later: float, row: Vec) ->
         row[k] = since * _power(DECAYS[k], later)
     row[3] = channel[f.LEVEL_CLUE] - notes[f.MARKS + 3]
     if later == 0.0:
-        row[4], row[5] = mat(b, f.ACROSS)[IMPLIED, j] * channel[f.SETTLED], notes[f.RESIDUAL]
+        row[4], row[5] = mat(b, f.ACROSS)[IMPLIED, j] * channel[f.SHOCK_SIZE], notes[f.RESIDUAL]
 
 
 @inline
@@ -161,7 +166,7 @@ def learn_fill(b: Vec, j: int, band: int, row: Vec, error: float, deviation: flo
     fill, left = _fill_of(b, j, band), abs(error - correction(b, j, band, row)) / deviation
     ladder[f.FILL_SEEN] += 1.0
     ladder[f.FILL_ERROR] += (min(left, 8.0) - ladder[f.FILL_ERROR]) * max(0.01, 1.0 / (3.0 + ladder[f.FILL_SEEN]))
-    size, row[f.CLUES] = max(1.0, left / tune(b, 22)), error
+    size, row[f.CLUES] = max(1.0, left / _FILL_OUTLIER), error
     include(fill[0], corner(fill, 2, 0), row, 1.0 / (deviation * size) ** 2, f.CLUES, 8, vec(b, f.ZEROS))
     if int(ladder[f.FILL_SEEN]) % _PERIOD == 0:
         forget(
@@ -170,8 +175,8 @@ def learn_fill(b: Vec, j: int, band: int, row: Vec, error: float, deviation: flo
             f.CLUES,
             f.CLUES,
             8,
-            1.0 - _PERIOD / tune(b, 23),
-            tune(b, 24),
+            1.0 - _PERIOD / _FILL_MEMORY,
+            FILL_RIDGE,
             vec(b, f.SPARE),
             vec(b, f.ZEROS),
         )

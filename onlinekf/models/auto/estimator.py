@@ -19,10 +19,12 @@ from ...stream.tables import Names
 from ...stream.time.calendar import CYCLES, Frequency, plain_freq
 from ...stream.time.clock import positions
 from ...stream.time.stamps import Times, next_change
-from . import kernel, tuning
+from . import kernel
 from . import layout as f
+from .across import FILL_RIDGE, JOINT_RIDGE, LEAD_RIDGE
 from .findings import correlations, effects, seasons_in_use
 from .intervals import FIRST_LADDER, VARIANCE
+from .regressions import RIDGE
 from .smoothing import both_ways
 
 
@@ -89,7 +91,7 @@ class Auto(Forecaster):
     @property
     def seasons(self) -> tuple[float, ...]:
         """Those in use, in rows. One of the calendar's is in use once it has been seen to help."""
-        return tuple(sorted(int(rows) if rows.is_integer() else rows for rows in seasons_in_use(self._state)))
+        return tuple(sorted(int(rows) if rows == int(rows) else float(rows) for rows in seasons_in_use(self._state)))
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
         n, k = len(channels), len(inputs)
@@ -104,7 +106,6 @@ class Auto(Forecaster):
             "channel": n,
             "input": k,
             "knot": self._extra_planes,
-            "lag": f.LAGS,
             "partner": len(partners),
         }
         axes |= {"column": [*features, "y"], "example": [*features, *(("note", i) for i in range(f.NOTES))]}
@@ -116,21 +117,19 @@ class Auto(Forecaster):
             "long": max(len(features) + f.NOTES, 3 * len(partners)) + 4,
         }
         state = Packed(f.LAYOUT, axes)
-        state["tune"][list(tuning.T)] = list(tuning.T.values())
-        T = tuning.T
         state["automatic"], state["last"] = self._asked == "auto", np.nan
         state["calendar"] = np.nan, *(self._first_clock.grid.cycles() if self._first_clock.grid else (0, 0, 0))
         state["wanted"][: len(self._wanted)] = np.reshape(self._wanted, (-1, 2))
-        state["information"][:, : f.INPUTS] = T[1]
-        state["information"][:: f.BANDS, : f.INPUTS] = T[0]
+        state["information"][:, : f.INPUTS] = RIDGE[1]
+        state["information"][:: f.BANDS, : f.INPUTS] = RIDGE[0]
         for name in "own", "upcoming", "pending":  # the inputs' values at the start, which new ones do not have
             state[name][:, len(features) - k : len(features)] = np.nan
         state["ladders"][:, : len(FIRST_LADDER)], state["ladders"][:, f.FILL_ERROR] = FIRST_LADDER, 1.0
         state["ladders"][:, f.LADDER_STD] = math.sqrt(FIRST_LADDER @ VARIANCE @ FIRST_LADDER)
         state["fills"][:: f.FILL_ROWS, : f.CLUES], state["lead_information"], state["joint_information"] = (
-            T[24],
-            T[18],
-            T[21],
+            FILL_RIDGE,
+            LEAD_RIDGE,
+            JOINT_RIDGE,
         )
         return state
 

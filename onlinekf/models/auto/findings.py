@@ -29,16 +29,28 @@ def seasons_in_use(state: Packed) -> set[float]:
     """Those that were asked for or found; and those of the calendar whose steps help to forecast a channel."""
     seasons = state["season"]
     found = {period for period, _, _, found in seasons.tolist() if period and (found or not state["automatic"])}
+    found |= {count * (state["calendar"][int(unit)] if unit else 1.0) for count, unit in state["wanted"].tolist()} - {
+        0.0
+    }
     d = state.sizes["column"] - 1
     for number in np.flatnonzero(seasons[:, f.PERIOD]).tolist():
         later = [k for k in range(f.SEASONS) if not 0 < seasons[k, f.PERIOD] < seasons[number, f.PERIOD]]
-        left_out = {c for k in later for c in [*range(f.far_columns(k), f.far_columns(k) + f.FAR_EACH), *range(f.near_columns(k), f.near_columns(k) + f.NEAR_EACH)]}
+        left_out = {
+            c
+            for k in later
+            for c in [
+                *range(f.far_columns(k), f.far_columns(k) + f.FAR_EACH),
+                *range(f.near_columns(k), f.near_columns(k) + f.NEAR_EACH),
+            ]
+        }
         steps = [f.far_columns(number) + f.FAST_STEP, f.far_columns(number) + f.SLOW_STEP]
         columns = [*sorted(set(range(d)) - left_out), *steps, d]  # so a day counts, though the week holds it too
         for weights, triangle in zip(state["information"], state["triangles"].reshape(-1, d, d + 1), strict=True):
             if (period := float(seasons[number, f.PERIOD])) in found:
                 break
-            tail = np.linalg.qr((np.sqrt(weights[:d, None]) * (triangle + np.eye(d, d + 1)))[:, columns], mode="r")[-3:-1, -3:]
+            tail = np.linalg.qr((np.sqrt(weights[:d, None]) * (triangle + np.eye(d, d + 1)))[:, columns], mode="r")[
+                -3:-1, -3:
+            ]
             if tail[:, 2] @ tail[:, 2] > _EVIDENCE * _VARIANCE and np.linalg.solve(tail[:, :2], tail[:, 2]).sum() > 0.2:
                 found.add(period)
     return found

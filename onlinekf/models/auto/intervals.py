@@ -13,11 +13,15 @@ from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec, mat
 from ...statespace.family import KNOTS
 from . import layout as f
-from .layout import tune
 from .profiles import is_ready, place, profile_of, read
 
 RUNGS = len(KNOTS)
 FIRST_LADDER = -4.2, -2.2, -0.8, 0.0, 0.8, 2.2, 4.2  # in mean absolute errors: a little wider than a Gaussian's
+_RESTLESS_SHARE, _CALM_SHARE = 0.55, 0.35  # of the next row's unit. They halve in 8 rows and in 100
+_SWAY_GAIN = 1.2
+_PHASE_DOUBT, _LEAST_FACTOR = 2.0, 0.05  # a phase's factor is half believed after so many values to a cell
+_ERROR_RATE = 0.002, 0.012  # of a band's mean error: the next row's, and the others'
+CLIMB_RATE = 0.015, 0.025  # and of its ladder
 _TAILS = tuple(NormalDist().cdf(-abs(knot)) for knot in KNOTS)
 
 
@@ -40,16 +44,30 @@ def phase_factor(b: Vec, j: int, position: float) -> float:
         return 1.0
     cell, after, share = place(season, position)
     factor = read(profile_of(b, j, 2 * f.SEASONS), cell, after, share)
-    trust = season[f.ELAPSED] / (season[f.ELAPSED] + tune(b, 11) * season[f.SIZE])
-    return max(tune(b, 12), 1.0 + trust * (factor - 1.0)) if factor else 1.0
+    trust = season[f.ELAPSED] / (season[f.ELAPSED] + _PHASE_DOUBT * season[f.SIZE])
+    return max(_LEAST_FACTOR, 1.0 + trust * (factor - 1.0)) if factor else 1.0
 
 
 @inline
-def unit_of(b: Vec, channel: Vec, horizon: float) -> float:
-    """Today's restlessness says less about rows that are far off."""
-    recent = tune(b, 13) * 8.0 / (7.0 + horizon)
-    middle = tune(b, 14) * 100.0 / (99.0 + horizon)
-    return recent * channel[f.RESTLESS] + middle * channel[f.CALM] + (1.0 - recent - middle) * channel[f.SETTLED]
+def _unrest(channel: Vec, horizon: float) -> float:
+    """How much larger than usual the errors have been of late. That says less about rows that are far off."""
+    recent, middle = _RESTLESS_SHARE * 8.0 / (7.0 + horizon), _CALM_SHARE * 100.0 / (99.0 + horizon)
+    return recent * (channel[f.RESTLESS] - channel[f.SETTLED]) + middle * (channel[f.CALM] - channel[f.SETTLED])
+
+
+@inline
+def unit_of(channel: Vec, horizon: float) -> float:
+    sway = min(1.0, max(0.0, _SWAY_GAIN * (channel[f.SWAY] + 0.5) / (channel[f.SWAY + 1] + 1.0)))
+    return channel[f.SETTLED] + sway * _unrest(channel, horizon)
+
+
+@inline
+def note_sway(channel: Vec, size: float) -> None:
+    """Regress the size of a one-step error on the unrest before it. Steady noise gets a steady interval."""
+    unrest = _unrest(channel, 1.0)
+    unit = channel[f.SETTLED] + max(0.0, unrest)
+    channel[f.SWAY] = 0.999 * channel[f.SWAY] + unrest * min(size - channel[f.SETTLED], 6.0 * unit) / (unit * unit)
+    channel[f.SWAY + 1] = 0.999 * channel[f.SWAY + 1] + unrest * unrest / (unit * unit)
 
 
 @kernel
@@ -79,7 +97,7 @@ def note_error(b: Vec, j: int, band: int, horizon: float, size: float, expected:
     record = mat(b, f.RECORD)[j * f.BANDS + band]
     if record[f.CENTRE] == 0.0:
         record[f.CENTRE], record[f.ERROR] = horizon, expected
-    rate = max(tune(b, 15 if band else 16), 1.0 / (2.0 + record[f.SEEN]))
+    rate = max(_ERROR_RATE[min(band, 1)], 2.0 / (4.0 + record[f.SEEN]))
     record[f.ERROR] += rate * (min(max(size, 1e-3), 8.0 * expected) - record[f.ERROR])
     record[f.CENTRE] += rate * (horizon - record[f.CENTRE])
 

@@ -7,7 +7,7 @@ The columns that are most often zero come first, where they cost nothing:
 """
 
 from ...runtime.jit import inline
-from ...runtime.pointers import Mat, Vec, corner, length, mat, tail, vec
+from ...runtime.pointers import Mat, Vec, corner, length, mat, tail
 from ...statespace.family import COMMON, KNOTS
 
 BAND_ENDS = 1.0, 3.0, 7.0, 15.0, 35.0, 100.0  # the last band also serves all that lies beyond it
@@ -16,7 +16,7 @@ EXAMPLE_BANDS = 1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5  # each channel has so man
 EXAMPLES = len(EXAMPLE_BANDS)
 SEASONS, CELLS = 3, 336  # a profile of a longer season has several rows to a cell
 PARTNERS = 128  # this many of the first channels inform each other
-LAGS, LAGS_WITH_CALENDAR = 1500, 400  # the longest that are searched for a season
+LAGS, LAGS_WITH_CALENDAR = 1500, 380  # the longest that are searched for a season
 
 MEANS = 3  # running means
 FAST_STEP, SLOW_STEP, SLOW_GAP, SCALED, FAR_EACH = range(5)  # a season's features
@@ -31,17 +31,19 @@ CLUES = 6  # the features of a fill
 
 LAYOUT = COMMON.extend()
 POSITION = LAYOUT.scalar("position")  # of the next row, on the local clock
+SLIP = LAYOUT.scalar("slip")  # how far the data have shown that to be from a count of the rows
+SLIPS = LAYOUT.state("slips", 4)  # recent misfits an hour earlier, now and an hour later; and their weight
 AUTOMATIC = LAYOUT.scalar("automatic")
 CALENDAR = LAYOUT.state("calendar", 4)  # see `stream.layout`; the step uses up the first entry
 LAST = LAYOUT.state("last", "input")
 INPUT = LAYOUT.state("input", 3, "input")
 INPUT_COUNT, INPUT_MEAN, INPUT_CHANGE = range(3)
-# For each season: its rows, cells, the rows since it began, and whether it was found in the data.
+# For each season: its rows, cells, the rows since it began, and 0, or 1 + the series that it was found in.
 SEASON = LAYOUT.state("season", SEASONS, 4)
 PERIOD, SIZE, ELAPSED, FOUND = range(4)
 WANTED = LAYOUT.derived("wanted", SEASONS, 2)  # a count, and its unit: an index of CALENDAR, or 0 for rows
 
-CHANNEL = LAYOUT.state("channel", "channel", 34)
+CHANNEL = LAYOUT.state("channel", "channel", 40)
 COUNT, AGE, ORIGIN, VALUE, LOW, HIGH = range(6)  # values are kept less ORIGIN; AGE is the rows from VALUE to the next
 SPACING, SHARE = 6, 7  # the rows between its values, lately; and the share of rows in which it has one
 TYPICAL, SPREAD = 8, 9  # the mean size of a change, and of a DEVIATION
@@ -51,6 +53,10 @@ CLAIM, OWN_NEXT, NEXT = 17, 18, 19  # the next row's change by the regression; i
 LEAD_WEIGHT, LASTING_LEAD, SIGN = 20, 21, 22
 SUMS, LEVEL_CLUE = 23, 26  # three running sums of the shocks that the other channels imply; the level that they imply
 HEIGHTS, SHORTFALLS = 27, 30  # for each season, running means of its profile above LOW, and above the values
+SHOCK_SIZE = 33  # the mean size of its one-step error, had the other channels not helped
+SWAY = 34  # two sums, whose ratio is how far recent errors have foretold the size of the next
+SWELL = 36  # two running means at a fixed rate, of its values and of what that leaves: the rest is its pooled level
+JUMP, HELD = 38, 39  # a jump that may turn out to be a change of level, and for how many values it has held
 OWN = LAYOUT.state("own", "channel", "example")  # the features at the last value, but for those that depend on h
 UPCOMING = LAYOUT.state("upcoming", "channel", "example")  # the example that the next row completes
 EFFECTS = LAYOUT.state("effects", "channel", "input")  # on the next row
@@ -77,11 +83,11 @@ JOINT_U = LAYOUT.learnt("joint_triangle", "joint_row", "partner")
 SLOPES = LAYOUT.learnt("slopes", "joint_row", "partner")  # of each on the others; transposed
 JOINED = LAYOUT.scalar("joined")
 
-HISTORY = LAYOUT.learnt("history", LAGS + 4)  # a ring of the pooled shocks, newest first from HEAD
-PRODUCTS = LAYOUT.learnt("products", LAGS + 4)
-HEAD = LAYOUT.scalar("head", limit="lag")
-POOLED = LAYOUT.scalar("pooled")  # the rows in PRODUCTS
-LISTENED = LAYOUT.scalar("listened")
+# For the pooled shocks, and the pooled levels: a ring of the series, newest first from its HEAD; and its lagged products
+HISTORY = LAYOUT.learnt("history", 2, LAGS + 4)
+PRODUCTS = LAYOUT.learnt("products", 2, LAGS + 4)
+EARS = LAYOUT.state("ears", 2, 5)
+HEAD, POOLED, LISTENED, CANDIDATE, PROPOSED = range(5)  # the rows' weight, and their number; a period, and since when
 
 ROW = LAYOUT.scratch("row", "long")
 COEF = LAYOUT.scratch("coef", "long")
@@ -90,12 +96,6 @@ ZEROS = LAYOUT.derived("zeros", "long")
 SCAN = LAYOUT.scratch("scan", 2, LAGS + 4)
 ACROSS = LAYOUT.scratch("across", 8, "channel")  # this row's shocks and deviations, and what the others imply for each
 INVERSE = LAYOUT.scratch("inverse", "partner", "partner")
-TUNE = LAYOUT.derived("tune", 64)
-
-
-@inline
-def tune(b: Vec, i: int) -> float:
-    return vec(b, TUNE)[i]
 
 
 @inline

@@ -7,10 +7,16 @@ from ...runtime.pointers import Vec, length, mat, tail, vec
 from ...statespace.family import X
 from . import layout as f
 from .intervals import phase_factor
-from .layout import tune
 from .profiles import is_ready, place, profile_of, read, update
 
 _RATES = 0.2, 0.05, 0.01, 0.002  # of the running means. The last is no feature: it gives the slope and the deviation
+_RESTLESS_RATE, _CALM_RATE, _SETTLED_RATE, _PHASE_RATE = 0.2, 0.02, 0.003, 0.03  # of the errors' sizes
+_LARGEST_ERROR = 8.0  # times their size so far
+_PROFILE_RATES = 0.35, 0.05, 0.35, 0.1  # for a cycle: the first season's fast and slow profile, then the others'
+_SHORTFALL_RATE, _LEAST_HEIGHT = 0.2, 0.3  # the second, in spreads, keeps the ratio steady where a profile is low
+_EXCESS, _TAMED = 3.0, 6.0  # in expected errors: what lies beyond is a feature; and is kept out of means and profiles
+_SWELL_RATE = 0.015  # fixed, as a changing filter would bend the period of what passes through it
+_JUMP, _HELD = 12.0, 6.0  # a jump of so many expected errors, which holds for so many values, is a change of level
 _YOUNG = 6.0, 4.0, 2.5, 1.0  # over the count, while that is more: the means differ from the start
 
 
@@ -47,19 +53,19 @@ def _sizes(b: Vec, j: int, change: float, error: float, learning: bool) -> None:
     if settled == 0.0:
         channel[f.RESTLESS] = channel[f.CALM] = channel[f.SETTLED] = typical
         return
-    even = min(size / phase_factor(b, j, b[f.POSITION]), tune(b, 25) * max(channel[f.RESTLESS], typical))
+    even = min(size / phase_factor(b, j, b[f.POSITION]), _LARGEST_ERROR * max(channel[f.RESTLESS], typical))
     season = mat(b, f.SEASON)[0]
     if learning and season[f.PERIOD] > 0.0:
         cell, after, share = place(season, b[f.POSITION])
         update(
-            profile_of(b, j, 2 * f.SEASONS), season, cell, after, share, min(8.0, size / channel[f.CALM]), tune(b, 26)
+            profile_of(b, j, 2 * f.SEASONS), season, cell, after, share, min(8.0, size / channel[f.CALM]), _PHASE_RATE
         )
-    rate = tune(b, 27) * min(1.0, phase_factor(b, j, b[f.POSITION]) * tune(b, 45))
+    rate = _RESTLESS_RATE * min(1.0, phase_factor(b, j, b[f.POSITION]) * 2.0)
     channel[f.RESTLESS] = max(1e-6 * typical, _average(channel[f.RESTLESS], even, rate, count + 1.0))
     if learning:
-        channel[f.CALM] = max(1e-4 * typical, _average(channel[f.CALM], even, tune(b, 28), count + 1.0))
+        channel[f.CALM] = max(1e-4 * typical, _average(channel[f.CALM], even, _CALM_RATE, count + 1.0))
         channel[f.SETTLED] = max(
-            0.02 * typical, _average(settled, min(size, 10.0 * max(settled, typical)), tune(b, 29), count + 1.0)
+            0.02 * typical, _average(settled, min(size, 10.0 * max(settled, typical)), _SETTLED_RATE, count + 1.0)
         )
 
 
@@ -74,19 +80,40 @@ def _seasons(b: Vec, j: int, value: float, tame: float, learning: bool) -> None:
         cell, after, share = place(season, b[f.POSITION])
         ready, known = is_ready(season), far[f.SLOW_STEP] != 0.0
         for kind in range(2):
-            profile, gaps, at = profile_of(b, j, 2 * number + kind), far if kind else near, f.SLOW_GAP if kind else f.FAST_GAP
+            profile, gaps, at = (
+                profile_of(b, j, 2 * number + kind),
+                far if kind else near,
+                f.SLOW_GAP if kind else f.FAST_GAP,
+            )
             then = read(profile, cell, after, share) if ready else 0.0
             gap = then - value if then else 0.0
             near[f.FAST_TURN + kind] = gap - gaps[at] if known and then else 0.0
             far[f.FAST_STEP + kind], gaps[at] = then, gap
             if learning:
-                update(profile, season, cell, after, share, tame, tune(b, (30 if number == 0 else 32) + kind))
-        slow, rate, far[f.SCALED] = far[f.SLOW_STEP], tune(b, 35 if number == 0 else 34) if known else 1.0, 0.0
+                update(profile, season, cell, after, share, tame, _PROFILE_RATES[2 * min(number, 1) + kind])
+        slow, rate, far[f.SCALED] = far[f.SLOW_STEP], _SHORTFALL_RATE if known else 1.0, 0.0
         if slow:
             channel[f.SHORTFALLS + number] += rate * (slow - tame - channel[f.SHORTFALLS + number])
             channel[f.HEIGHTS + number] += rate * (slow - channel[f.LOW] - channel[f.HEIGHTS + number])
-            height = channel[f.HEIGHTS + number] + tune(b, 36) * channel[f.SPREAD]
+            height = channel[f.HEIGHTS + number] + _LEAST_HEIGHT * channel[f.SPREAD]
             far[f.SCALED] = _clip(channel[f.SHORTFALLS + number] / height, 1.5) if height > 0.0 else 0.0
+
+
+@inline
+def _move_level(b: Vec, j: int) -> None:
+    """Carry the means and profiles over a change of level, by measuring from a new origin."""
+    channel, own, jump = mat(b, f.CHANNEL)[j], mat(b, f.OWN)[j], mat(b, f.CHANNEL)[j, f.JUMP]
+    channel[f.ORIGIN], channel[f.JUMP] = channel[f.ORIGIN] + jump, 0.0
+    for at in f.VALUE, f.LOW, f.HIGH, f.DEVIATION:
+        channel[at] -= jump
+    for k in range(f.MEANS):
+        own[f.LEVEL + k] += jump
+    for number in range(f.SEASONS):
+        if own[f.far_columns(number) + f.SLOW_STEP]:
+            own[f.far_columns(number) + f.SLOW_GAP] += jump
+            own[f.near_columns(number) + f.FAST_GAP] += jump
+    for e in range(f.EXAMPLES):
+        f.notes_of(b, mat(b, f.PENDING)[j * f.EXAMPLES + e])[f.DUE] = 0.0
 
 
 @kernel
@@ -94,8 +121,20 @@ def remember(b: Vec, j: int, value: float, error: float, deviation: float, grown
     """Take in a value, less ORIGIN. Its forecast was off by `error`, where `deviation` was to be expected."""
     channel, own = mat(b, f.CHANNEL)[j], mat(b, f.OWN)[j]
     change, age, count = value - channel[f.VALUE], channel[f.AGE], channel[f.COUNT] + 1.0
-    excess = error - _clip(error, tune(b, 37) * deviation) if deviation > 0.0 else 0.0
-    tame = value - (error - _clip(error, tune(b, 38) * deviation) if deviation > 0.0 and count > 8.0 else 0.0)
+    excess = error - _clip(error, _EXCESS * deviation) if deviation > 0.0 else 0.0
+    tame = value - (error - _clip(error, _TAMED * deviation) if deviation > 0.0 and count > 8.0 else 0.0)
+    if channel[f.JUMP] and abs(change) < 0.4 * abs(channel[f.JUMP]) and -own[f.LEVEL] / channel[f.JUMP] > 0.6:
+        channel[f.HELD] += 1.0
+    else:
+        large = (
+            learning
+            and count > 30.0
+            and abs(error) > max(_JUMP * deviation, 3.0 * channel[f.SPREAD])
+            and not channel[f.JUMP]
+        )
+        channel[f.JUMP], channel[f.HELD] = error if large else 0.0, 0.0
+    if channel[f.JUMP]:
+        tame = value - channel[f.JUMP]
     if count > 1.0:
         _sizes(b, j, change, error / grown, learning)
         for lag in range(3):
@@ -113,6 +152,8 @@ def remember(b: Vec, j: int, value: float, error: float, deviation: float, grown
     apart = channel[f.MEAN_AGES + 1] - channel[f.MEAN_AGES]
     channel[f.SLOPE] = (own[f.LEVEL + f.MEANS - 1] + channel[f.DEVIATION]) / apart if apart > 0.0 else 0.0
     own[f.EXCESS] = excess
+    channel[f.SWELL + 1] += _SWELL_RATE * (tame - channel[f.SWELL] - channel[f.SWELL + 1])
+    channel[f.SWELL] += _SWELL_RATE * (tame - channel[f.SWELL])
     usual = 1.0 / channel[f.SHARE]  # an outage is not the channel's pace
     channel[f.SHARE] = 1.0 / _average(usual, min(age, 4.0 * usual) if count > 4.0 else age, 0.03, max(1.0, count - 1.0))
     if learning or channel[f.SPREAD] == 0.0:
@@ -129,3 +170,5 @@ def remember(b: Vec, j: int, value: float, error: float, deviation: float, grown
         min(age, channel[f.SPACING] + 1.0),
         0.0,
     )
+    if channel[f.JUMP] and channel[f.HELD] >= _HELD and learning:
+        _move_level(b, j)

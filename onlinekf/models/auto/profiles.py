@@ -8,6 +8,7 @@ from ...runtime.pointers import Vec, length, mat, vec
 from ...statespace.family import Y
 from . import layout as f
 
+_ASKED, _BETTER = 16, 0.75  # the channels that say whether the clocks have changed; the misfit that says so
 _YEAR_CELLS = 36.0  # a year of days has too few cycles for a cell a day
 
 
@@ -56,12 +57,47 @@ def is_ready(season: Vec) -> bool:
 
 
 @kernel
-def begin(b: Vec, number: int, period: float, found: bool) -> None:
+def begin(b: Vec, number: int, period: float, found: float) -> None:
     """Give one of the places for a season to this one."""
     season = mat(b, f.SEASON)[number]
     yearly = not found and period > 2 * _YEAR_CELLS and period == vec(b, f.CALENDAR)[3]
-    season[f.PERIOD], season[f.ELAPSED], season[f.FOUND] = period, 0.0, 1.0 if found else 0.0
+    season[f.PERIOD], season[f.ELAPSED], season[f.FOUND] = period, 0.0, found
     season[f.SIZE] = _YEAR_CELLS if yearly else min(float(math.floor(period)), float(f.CELLS))
     for j in range(length(b, Y)):
         for kind in range(3 if number == 0 else 2):
             clear(profile_of(b, j, 2 * number + kind if kind < 2 else 2 * f.SEASONS), f.CELLS)
+
+
+@kernel
+def follow_clock_changes(b: Vec) -> None:
+    """Move the position by an hour if the last days' values fit the profile much better so.
+
+    People keep their habits through a change of the clocks, which rows with no times do not show.
+    """
+    day, slips, number = mat(b, f.SEASON)[0], vec(b, f.SLIPS), 0
+    if vec(b, f.CALENDAR)[1] or day[f.PERIOD] % 24.0 != 0.0 or not 0.0 < 4.0 * day[f.PERIOD] <= day[f.ELAPSED]:
+        return
+    if is_ready(mat(b, f.SEASON)[1]) and mat(b, f.SEASON)[1, f.PERIOD] == 7.0 * day[f.PERIOD]:
+        number = 1
+    hour, rate = day[f.PERIOD] / 24.0, 0.35 / day[f.PERIOD]
+    for k in range(3):
+        cell, after, share = place(mat(b, f.SEASON)[number], b[f.POSITION] + (k - 1) * hour)
+        before = place(mat(b, f.SEASON)[number], b[f.POSITION] + (k - 1) * hour - 1.0)
+        misfit = 0.0
+        for j in range(min(length(b, Y), _ASKED)):
+            channel, profile, y = mat(b, f.CHANNEL)[j], profile_of(b, j, 2 * number + 1), vec(b, Y)[j]
+            if y == y and channel[f.AGE] == 1.0 and channel[f.TYPICAL] > 0.0:
+                step = read(profile, cell, after, share) - read(profile, before[0], before[1], before[2])
+                misfit += min(4.0, abs(y - channel[f.ORIGIN] - channel[f.VALUE] - step) / channel[f.TYPICAL])
+        slips[k] += rate * (misfit - slips[k])
+    slips[3] += rate
+    for k in range(0, 3, 2):
+        if (
+            slips[3] > 2.0
+            and slips[k] < _BETTER * slips[1]
+            and slips[k] < slips[2 - k]
+            and abs(b[f.SLIP] + (k - 1) * hour) <= hour
+        ):
+            b[f.POSITION] += (k - 1) * hour
+            b[f.SLIP] += (k - 1) * hour
+            clear(slips, 4)

@@ -10,16 +10,18 @@ from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, Vec, corner, length, mat, tail, vec
 from ...statespace.family import X, Y
 from . import layout as f
-from .layout import tune
 from .profiles import is_ready, place, profile_of, read
 
+# Of a pair, the first is for the next row, and the second for the further bands.
+RIDGE = 30.0, 20.0  # the inverse of a coefficient's prior variance
+_MEMORY = 1500.0, 2000.0  # examples
+_YOUTH = 0.3  # early examples fade faster, by this power of their number, as their features had not settled
+_OUTLIER = 6.0, 3.0  # an error beyond so many of those expected counts for less
+_UNSETTLED = 30.0  # examples that the past is worth when a season is found
+_LASTING = 4.0  # rows for which the other channels' deviations go on pushing
+_FIRST_TRUST, _TRUST_PRIOR, _TRUST_OUTLIER, _TRUST_MEMORY = 0.8, 5.0, 8.0, (1000.0, 500.0)
 _PERIOD = 64  # examples between two acts of forgetting
 _FARTHEST = f.BAND_ENDS[-1]
-
-
-@inline
-def ridge_of(b: Vec, band: int) -> float:
-    return tune(b, 0) if band == 0 else tune(b, 1)
 
 
 @kernel
@@ -43,8 +45,8 @@ def features(b: Vec, j: int, horizon: float, position: float, example: Vec) -> N
             clear(at, f.FAR_EACH)
     for c in range(f.FAR_EACH, f.LEAD if band > 0 else 0):
         example[c] = 0.0
-    if band > tune(b, 54):
-        example[f.LEAD] = channel[f.LASTING_LEAD] * min(horizon, tune(b, 55))
+    if band > 1:
+        example[f.LEAD] = channel[f.LASTING_LEAD] * min(horizon, _LASTING)
     f.notes_of(b, example)[f.HORIZON] = horizon
 
 
@@ -108,7 +110,7 @@ def _forget_band(b: Vec, j: int, band: int, keep: float) -> None:
         f.INPUTS,
         padded(d + 1),
         keep,
-        ridge_of(b, band),
+        RIDGE[min(band, 1)],
         vec(b, f.SPARE),
         vec(b, f.ZEROS),
     )
@@ -121,9 +123,9 @@ def unsettle(b: Vec, number: int) -> None:
     for j in range(length(b, Y)):
         for band in range(f.BANDS):
             record = mat(b, f.RECORD)[j * f.BANDS + band]
-            keep = min(1.0, tune(b, 5) / (1.0 + min(record[f.SEEN], 2000.0)))
+            keep = min(1.0, _UNSETTLED / (1.0 + min(record[f.SEEN], 2000.0)))
             _forget_band(b, j, band, keep)
-            record[f.SEEN] = min(record[f.SEEN], tune(b, 5))
+            record[f.SEEN] = min(record[f.SEEN], _UNSETTLED)
         for c in range(f.FAR_EACH):
             mat(b, f.OWN)[j, first + c] = 0.0
 
@@ -135,7 +137,7 @@ def learn(
     """`deviation` is the size of error to expect. A far larger one counts for less, as do wild features."""
     d, k, record = f.feature_count(b), length(b, X), mat(b, f.RECORD)[j * f.BANDS + band]
     weights, row = mat(b, f.WEIGHTS)[j * f.BANDS + band], _row(b, example)
-    size = abs(change - expected) / (deviation * tune(b, 6 if band == 0 else 7))
+    size = abs(change - expected) / (deviation * _OUTLIER[min(band, 1)])
     weight = share / (deviation * deviation * (1.0 if size < 1.0 else size if size < 4.0 else size * size / 4.0))
     for i in range(k):
         row[d - k + i] = input_change(b, example, i)
@@ -146,21 +148,21 @@ def learn(
     include(weights, f.triangle_of(b, j, band), row, weight, d, padded(d + 1), vec(b, f.ZEROS))
     record[f.SEEN] += share
     if share == 1.0 and int(record[f.SEEN]) % _PERIOD == 0:
-        keep = 1.0 - _PERIOD / tune(b, 8 if band == 0 else 9)
-        _forget_band(b, j, band, keep * (1.0 - tune(b, 10) * _PERIOD / (record[f.SEEN] + 2.0 * _PERIOD)))
+        keep = 1.0 - _PERIOD / _MEMORY[min(band, 1)]
+        _forget_band(b, j, band, keep * (1.0 - _YOUTH * _PERIOD / (record[f.SEEN] + 2.0 * _PERIOD)))
 
 
 @inline
 def trust(b: Vec, j: int, band: int) -> float:
     """The share of the band's predicted changes that has come true. It is low where there is little to predict."""
     record = mat(b, f.RECORD)[j * f.BANDS + band]
-    return min(tune(b, 48), max(0.0, (record[f.AGREED] + tune(b, 49) * tune(b, 52)) / (record[f.CLAIMED] + tune(b, 49))))
+    return min(1.0, max(0.0, (record[f.AGREED] + _TRUST_PRIOR * _FIRST_TRUST) / (record[f.CLAIMED] + _TRUST_PRIOR)))
 
 
 @inline
 def judge(b: Vec, j: int, band: int, claim: float, change: float) -> None:
     """Both are in units of the error to expect."""
-    record, keep = mat(b, f.RECORD)[j * f.BANDS + band], 1.0 - 1.0 / tune(b, 50 if band == 0 else 51)
-    weight = 1.0 / max(1.0, abs(change - claim) / tune(b, 53)) ** 2
+    record, keep = mat(b, f.RECORD)[j * f.BANDS + band], 1.0 - 1.0 / _TRUST_MEMORY[min(band, 1)]
+    weight = 1.0 / max(1.0, abs(change - claim) / _TRUST_OUTLIER) ** 2
     record[f.AGREED] = keep * record[f.AGREED] + weight * claim * change
     record[f.CLAIMED] = keep * record[f.CLAIMED] + weight * claim * claim

@@ -1,7 +1,7 @@
-"""Which seasons there are: the calendar's, and those that the one-step errors still repeat with.
+"""Which seasons there are: the calendar's, and those that the data repeat with.
 
-The channels' shocks are pooled into one series, whose autocorrelations are kept. A period's score is the sum of
-those at its multiples, each less its neighbours' mean, in standard errors.
+The channels are pooled into two series, whose autocorrelations are kept. A sharp season shows in the shocks, as
+a comb of peaks. A smooth one hardly does, as the regressions follow it anyway; it shows in the levels, as a cosine.
 """
 
 import math
@@ -13,9 +13,11 @@ from . import layout as f
 from .profiles import begin
 from .regressions import unsettle
 
-_EVIDENCE = 5.5  # standard errors: some hundreds of periods are tried, many times over
-_BESIDE_CALENDAR = 1.3  # times that, where the calendar has given the likely seasons
-_LEAST = 0.025  # a mean autocorrelation that is not worth a season
+_SHOCKS, _LEVELS = 0, 1
+_COMB_EVIDENCE, _COSINE_EVIDENCE = 5.5, 8.0  # standard errors: hundreds of periods are tried, many times over
+_LEAST, _LEAST_MULTIPLE, _LEAST_ALONE = 0.03, 0.04, 0.15  # a comb's height: any; on a season in use; on little evidence
+_NEAR = 0.06  # two periods so near are the same season
+_LEAST_RISE = 0.15  # of the levels' autocorrelation, from its trough
 _MEMORY = 6000.0  # rows
 _LONGEST = 700_000.0  # of the calendar's cycles, in rows
 
@@ -34,7 +36,7 @@ def follow_calendar(b: Vec) -> None:
             period, unit = calendar[unit] if unit < 4 else 0.0, unit + 1
         period = period if period >= 2.0 else 0.0
         if period != season[f.PERIOD] and (period or not season[f.FOUND]) and calendar[1] == calendar[1]:
-            begin(b, number, period, False)
+            begin(b, number, period, 0.0)
 
 
 @inline
@@ -43,114 +45,197 @@ def _lags(b: Vec) -> int:
 
 
 @inline
-def _comb(scores: Vec, sums: Vec, period: int, lags: int) -> tuple[float, int]:
+def _correlations(b: Vec, ear: int, lags: int) -> Vec:
+    products, found = mat(b, f.PRODUCTS)[ear], mat(b, f.SCAN)[0]
+    for lag in range(lags):
+        found[lag] = products[lag] / products[0] / (1.0 - lag / mat(b, f.EARS)[ear, f.LISTENED])
+    return found
+
+
+@inline
+def _comb(correlations: Vec, sums: Vec, period: int, lags: int) -> tuple[float, int]:
+    """The mean height of the correlations at a period's multiples over their neighbours; and their number."""
     total, count, half = 0.0, 0, period // 2
     for lag in range(period, lags, period):
         low, high = max(1, lag - half), min(lags, lag - half + period)
         if lag > 3:
-            total, count = total + scores[lag] - (sums[high - 1] - sums[low - 1]) / (high - low), count + 1
-    return total / math.sqrt(max(1, count) * (1.0 - 1.0 / period)), count
-
-
-@inline
-def _sharpen(scores: Vec, period: int, lags: int) -> int:
-    """A smooth season's peak is too flat to place, but its cosine fits all the lags."""
-    best, most = period, -math.inf
-    for trial in range(period - period // 8, period + period // 8 + 1):
-        total = 0.0
-        for lag in range(trial // 4, lags):
-            total += scores[lag] * math.cos(2.0 * math.pi * lag / trial)
-        if total > most:
-            best, most = trial, total
-    return best
+            total, count = total + correlations[lag] - (sums[high - 1] - sums[low - 1]) / (high - low), count + 1
+    return total / max(1, count) / (1.0 - 1.0 / period), count
 
 
 @kernel
-def _scan(b: Vec) -> int:
-    """The best period that is not in use, or 0."""
-    products, scores, sums, rows = vec(b, f.PRODUCTS), mat(b, f.SCAN)[0], mat(b, f.SCAN)[1], b[f.POOLED]
-    lags = min(_lags(b), int(0.75 * b[f.LISTENED]))
-    if not products[0] > 0.0:
-        return 0
-    for lag in range(1, lags):
-        scores[lag] = products[lag] / products[0] * math.sqrt(rows / (1.0 - lag / b[f.LISTENED]))
+def _least_height(b: Vec, period: float, count: int) -> float:
+    """A season in use leaves echoes at its multiples, and beside them. One from the levels may be a little out."""
+    least, used = _LEAST if period < 100.0 else _LEAST_ALONE, 0
+    for number in range(f.SEASONS):
+        used += mat(b, f.SEASON)[number, f.PERIOD] > 0.0
+    for number in range(f.SEASONS):
+        known, found = mat(b, f.SEASON)[number, f.PERIOD], mat(b, f.SEASON)[number, f.FOUND]
+        if known > 0.0:
+            times = math.floor(period / known + 0.5)
+            beside = abs(period - known * times)
+            if beside == 0.0 and times > 1:
+                least = _LEAST_MULTIPLE if count > 3 and used == 1 else _LEAST_ALONE
+            elif times == 1 and 0.0 < beside < _NEAR * known and found == 1.0 + _LEVELS:
+                pass
+            elif (
+                times >= 1
+                and beside < max(0.12 * known, min(2.5, known / 4))
+                or known % period == 0.0
+                and known < 200.0
+            ):
+                return math.inf
+    return least
+
+
+@kernel
+def _sharp_season(b: Vec, lags: int) -> float:
+    """The shortest period whose comb is nearly the highest of those that stand out; or 0."""
+    found, sums, rough = _correlations(b, _SHOCKS, lags), mat(b, f.SCAN)[1], 0.0
     for number in range(f.SEASONS):  # what a season in use leaves is no sign of its multiples
-        period, mean = int(mat(b, f.SEASON)[number, f.PERIOD] + 0.5), 0.0
-        for lag in range(period, lags if period > 0 else 0, max(1, period)):
-            mean += scores[lag] / ((lags - 1) // period)
-        for lag in range(period, lags if period > 0 else 0, max(1, period)):
-            scores[lag] -= mean
+        period, mean = max(1, int(mat(b, f.SEASON)[number, f.PERIOD] + 0.5)), 0.0
+        for lag in range(period, lags if period > 1 else 0, period):
+            mean += found[lag] / ((lags - 1) // period)
+        for lag in range(period, lags if period > 1 else 0, period):
+            found[lag] -= mean
     sums[0] = 0.0
     for lag in range(1, lags):
-        sums[lag] = sums[lag - 1] + scores[lag]
-    best, most = 0, _EVIDENCE * (_BESIDE_CALENDAR if lags <= f.LAGS_WITH_CALENDAR == _lags(b) else 1.0)
+        sums[lag], rough = sums[lag - 1] + found[lag], rough + (abs(found[lag] - found[lag - 1]) if lag > 4 else 0.0)
+    error = max(
+        0.9 * rough / lags, 1.0 / math.sqrt(mat(b, f.EARS)[_SHOCKS, f.POOLED])
+    )  # a long season looks like noise
+    best, highest = 0, 0.0
     for period in range(2, lags):
-        score, count = _comb(scores, sums, period, lags)
-        if score > most and score > _LEAST * math.sqrt(count * rows) and (count > 1 or lags == _lags(b)):
-            best, most = period, score
+        height, count = _comb(found, sums, period, lags)
+        sure = height * math.sqrt(count * (1.0 - 1.0 / period)) > _COMB_EVIDENCE * error
+        if (
+            sure
+            and height
+            > highest + (0.15 * highest + 3.0 * error / math.sqrt(count) if best and period % best == 0 else 0.0)
+            and height > _least_height(b, float(period), count)
+        ):
+            best, highest = period, height
+    first = mat(b, f.SEASON)[0, f.PERIOD]
     if (
         best >= 16
-        and _comb(scores, sums, best + best // 16, min(lags, 3 * best))[0]
-        > 0.7 * _comb(scores, sums, best, min(lags, 3 * best))[0]
+        and not (first and best % first == 0.0)
+        and _comb(found, sums, best - max(1, best // 32), min(lags, 2 * best))[0] > 0.6 * highest
     ):
-        best = _sharpen(scores, best, lags)
-    return best
+        return 0.0  # a smooth season's peak is too flat to place
+    return float(best)
 
 
-@inline
-def _adopt(b: Vec, period: float) -> None:
-    """It takes a free place; else that of a found season which it is near to or a multiple of; else the last found."""
+@kernel
+def _cosine(correlations: Vec, period: float, first: int, stop: int, taper: bool) -> float:
+    turn = 2.0 * math.pi / period
+    now, before, factor, total = math.cos(turn * first), math.cos(turn * (first - 1)), 2.0 * math.cos(turn), 0.0
+    for lag in range(first, stop):
+        total += correlations[lag] * now * (1.0 - lag / stop if taper else 1.0)
+        now, before = factor * now - before, now
+    return total
+
+
+@kernel
+def _smooth_season(b: Vec, lags: int) -> float:
+    """The period of the first high peak after a trough, if a cosine goes on with it; or 0."""
+    found, rises, trough, highest, peak = _correlations(b, _LEVELS, lags), mat(b, f.SCAN)[1], 1.0, 0.0, 0
+    for lag in range(1, lags):
+        trough = min(trough, found[lag])
+        rises[lag] = found[lag] - trough
+        highest = max(highest, rises[lag])
+    for lag in range(1, lags):
+        if peak == 0 and rises[lag] > 0.7 * highest or peak > 0 and lag <= 1.4 * peak and rises[lag] > rises[peak]:
+            peak = lag
+    if highest < _LEAST_RISE or not 2 <= peak <= lags / (2.5 if lags == _lags(b) else 3.5):
+        return 0.0
+    period, first, reach = float(peak), peak // 2, 0.15 * peak + 0.5
+    for _ in range(4 if peak > 4 else 0):  # ever finer grids, on the lags where the background has died away
+        centre, step, most = period, min(reach / 2.0, 0.25 * peak * peak / lags), -math.inf
+        for k in range(-int(reach / step), int(reach / step) + 1):
+            fit = _cosine(found, centre + k * step, first, lags, True)
+            if fit > most:
+                period, most = centre + k * step, fit
+        reach = step / 2.0
+    rows, whole = mat(b, f.EARS)[_LEVELS, f.POOLED], float(math.floor(period + 0.5))
+    background = 1.0 + 2.0 * _cosine(found, period, 1, max(8, peak), True)  # the spectrum there, blurred
+    near, far = _cosine(found, period, first, lags // 2, False), _cosine(found, period, lags // 2, lags, False)
+    if (
+        far < 0.6 * near
+        or far < 0.015 * lags
+        or near + far < _COSINE_EVIDENCE * background * math.sqrt(0.5 * lags / rows)
+    ):
+        return 0.0
+    period = whole if abs(period - whole) * lags < 0.12 * period * period else period
+    for number in range(f.SEASONS):
+        season = mat(b, f.SEASON)[number]
+        ratio = max(season[f.PERIOD] / period, period / season[f.PERIOD])
+        if not abs(ratio - math.floor(ratio + 0.5)) < _NEAR * min(ratio, 3.0):
+            continue  # unrelated
+        refines = ratio < 1.0 + _NEAR and period != season[f.PERIOD] and season[f.ELAPSED] > 0.3 * rows
+        refines &= period == whole or (ratio - 1.0) * rows > 0.2 * period and season[f.FOUND] == 1.0 + _LEVELS
+        if not season[f.FOUND] or not refines and period < 1.5 * season[f.PERIOD]:
+            return 0.0
+    return period
+
+
+@kernel
+def _adopt(b: Vec, ear: int, period: float) -> None:
+    """It takes the place of a found season that is near it, or its overtone; else a free one; else that of the last found."""
     chosen, merit = -1, 0
     for number in range(f.SEASONS):
         season = mat(b, f.SEASON)[number]
-        near = abs(period - season[f.PERIOD]) < 0.05 * period
-        beside = period - season[f.PERIOD] * math.floor(period / season[f.PERIOD] + 0.5)  # what its profile leaves
-        if period == season[f.PERIOD] or near and not season[f.FOUND] or not near and period > 8.0 and 0.0 < abs(beside) < min(3.0, season[f.PERIOD] / 4):
+        near = abs(period - season[f.PERIOD]) < _NEAR * period
+        if near and not season[f.FOUND]:
             return
-        own = (
-            3
-            if season[f.PERIOD] == 0.0
-            else 0
-            if not season[f.FOUND]
-            else 4
-            if near
-            else 2
-            if period % season[f.PERIOD] == 0.0
-            else 1
-        )
+        overtone = period % season[f.PERIOD] == 0.0 and period <= 4.0 * season[f.PERIOD]
+        own = 2 if season[f.PERIOD] == 0.0 else 0 if not season[f.FOUND] else 3 if near or overtone else 1
         if own > merit or own == merit == 1:
             chosen, merit = number, own
     if chosen >= 0:
-        begin(b, chosen, period, True)
-        unsettle(b, chosen)
-        clear(vec(b, f.PRODUCTS), f.LAGS)
-        clear(vec(b, f.HISTORY), f.LAGS)
-        b[f.POOLED], b[f.LISTENED] = 0.0, -2.0 * period  # its profile needs some cycles
+        begin(b, chosen, period, 1.0 + ear)
+        if merit < 3:
+            unsettle(b, chosen)
+        clear(mat(b, f.PRODUCTS)[_SHOCKS], f.LAGS)
+        clear(mat(b, f.HISTORY)[_SHOCKS], f.LAGS)
+        mat(b, f.EARS)[_SHOCKS, f.POOLED], mat(b, f.EARS)[_SHOCKS, f.LISTENED] = (
+            0.0,
+            -2.0 * period - 32.0,
+        )  # it needs some cycles
 
 
 @kernel
-def listen(b: Vec, shock: float) -> None:
-    """Take in a row's pooled shock, and now and then look for a season."""
-    b[f.LISTENED] += 1.0
-    if b[f.LISTENED] <= 0.0:
+def listen(b: Vec, ear: int, value: float) -> None:
+    """Take in a row of one of the two pooled series, and now and then look for a season in it."""
+    counts, history, products, lags = mat(b, f.EARS)[ear], mat(b, f.HISTORY)[ear], mat(b, f.PRODUCTS)[ear], _lags(b)
+    first = mat(b, f.SEASON)[0]
+    if ear == _SHOCKS and not first[f.FOUND] and first[f.ELAPSED] < 4.0 * first[f.PERIOD] < 4.0 * lags:
+        return  # the calendar's season is still in the shocks
+    counts[f.LISTENED] += 1.0
+    if not counts[f.LISTENED] > 0.0:
         return
-    history, products, lags = vec(b, f.HISTORY), vec(b, f.PRODUCTS), _lags(b)
-    head = int(b[f.HEAD]) - 1 if 0.0 < b[f.HEAD] <= lags else lags - 1
-    history[head], b[f.HEAD] = shock, float(head)
-    b[f.POOLED] += 1.0
-    whole = (lags - head) & -4
-    add(products, shock, tail(history, head), whole)
-    for lag in range(whole, lags - head):
-        products[lag] += shock * history[head + lag]
-    if b[f.LISTENED] > lags - head:
-        add(tail(products, lags - head), shock, history, head & -4)
-        for i in range(head & -4, head):
-            products[lags - head + i] += shock * history[i]
-    rows = int(b[f.LISTENED])
-    if rows >= 32 and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0:
-        period = _scan(b)
-        if period > 0:
-            _adopt(b, float(period))
-        if b[f.POOLED] > _MEMORY:
+    head = int(counts[f.HEAD]) - 1 if 1.0 <= counts[f.HEAD] <= lags else lags - 1
+    history[head], counts[f.HEAD] = value, float(head)
+    counts[f.POOLED] += 1.0
+    for part in range(2 if counts[f.LISTENED] > lags - head else 1):  # the ring's two stretches
+        out, past = tail(products, lags - head if part else 0), tail(history, 0 if part else head)
+        count = head if part else lags - head
+        add(out, value, past, count & -4)
+        for lag in range(count & -4, count):
+            out[lag] += value * past[lag]
+    rows = int(counts[f.LISTENED])
+    if (
+        rows >= (48 if ear == _SHOCKS else 128)
+        and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0
+        and products[0] > 0.0
+    ):
+        period = (
+            _sharp_season(b, min(lags, rows * 2 // 3)) if ear == _SHOCKS else _smooth_season(b, min(lags, rows // 2))
+        )
+        if not abs(period - counts[f.CANDIDATE]) <= (0.02 * period if ear == _LEVELS else 0.0):
+            counts[f.CANDIDATE], counts[f.PROPOSED] = period, float(rows)
+        elif period > 0.0 and rows >= min(1.25 * counts[f.PROPOSED], counts[f.PROPOSED] + 256.0):  # it has held
+            _adopt(b, ear, period)
+            counts[f.CANDIDATE] = 0.0
+        if counts[f.POOLED] > _MEMORY:
             scale(products, 0.9, f.LAGS)
-            b[f.POOLED] *= 0.9
+            counts[f.POOLED] *= 0.9

@@ -21,7 +21,7 @@ def _twice(state: Packed, rows: Array, inputs: Array, positions: Array) -> tuple
     """The second pass has the first one's regressions from its first row on."""
     calendar = np.c_[positions[1:], np.tile(state["calendar"][1:], (len(rows), 1))]
     for _ in range(2):
-        state["position"], state["pending"][:, f.DUE - f.NOTES], state["channel"][:, f.COUNT] = positions[0], 0.0, 0.0
+        state["position"], state["pending"][:, f.DUE - f.NOTES], state["slip"] = positions[0], 0.0, 0.0
         for name in "channel", "own", "profiles":
             state[name] = 0.0
         state["season"][:, f.ELAPSED] = 0.0

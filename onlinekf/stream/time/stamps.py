@@ -3,6 +3,7 @@
 import datetime as dt
 import functools
 import importlib
+import importlib.util
 import numbers
 import re
 import zoneinfo
@@ -46,7 +47,9 @@ class Times(NamedTuple):
             return [int(value) if value.is_integer() else value for value in self.utc.tolist()]
         found = as_dates(self.local if zone is None else self.utc).tolist()
         if zone is not None:
-            return [time and time.replace(tzinfo=dt.UTC).astimezone(tzinfo(zone)) for time in found]
+            found = [time and time.replace(tzinfo=dt.UTC).astimezone(tzinfo(zone)) for time in found]
+        if style == "datetime" and self.dress.backend == "pandas" and importlib.util.find_spec("pandas"):
+            return list(map(importlib.import_module("pandas").Timestamp, found))
         if style.startswith("period"):
             return [importlib.import_module("pandas").Period(time, style[7:]) for time in found]
         return [time and time.date() for time in found] if style == "date" else found
@@ -120,7 +123,7 @@ def _rules(zone: str, season: int) -> tuple[tuple[float, float], ...]:
 def offsets(zone: str | float | None, utc: Array) -> Array:
     """The local clock less UTC, at each instant."""
     if not isinstance(zone, str) or not len(utc):
-        return np.full(len(utc), zone or 0.0)
+        return np.full(len(utc), zone if isinstance(zone, float) else 0.0)
     rules = np.array([rule for season in np.unique(utc // _SEASON).tolist() for rule in _rules(zone, int(season))])
     return rules[np.searchsorted(rules[:, 0], utc, "right") - 1, 1]
 

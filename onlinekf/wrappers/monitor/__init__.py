@@ -1,0 +1,5 @@
+"""Alarms for a feed that goes wrong."""
+
+from .monitor import Monitor
+
+__all__ = ["Monitor"]

@@ -1,0 +1,99 @@
+"""What a `Monitor` says."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ...runtime.pointers import Array
+from ...stream import plots
+from ...stream.frames import new_frame
+from ...stream.results import OfTable, cells
+
+_COLOURS = {"spike": "#d1495b", "shift": "#e08e0b", "noisy": "#8e5bb5", "stuck": "#2a9d8f", "silent": "#6c757d"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Alarm:
+    """A fault, as it was raised at `row` of the call and at `time`.
+
+    It takes some rows to tell the kinds apart. `delay` is how many, and `since` is the time that many rows back,
+    where a channel that jumped had the `value`. Times are None if the rows have none. `key` is a `Bank`'s.
+    """
+
+    row: int
+    time: Any
+    channel: Hashable
+    kind: str
+    value: float
+    expected: float
+    delay: int = 0
+    since: Any = None
+    key: Hashable = None
+
+    def _compared(self) -> tuple[Any, ...]:
+        return tuple(None if field != field else field for field in vars(self).values())  # a silent value is NaN
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Alarm) and self._compared() == other._compared()
+
+    def __hash__(self) -> int:
+        return hash(self._compared())
+
+
+@dataclasses.dataclass(frozen=True)
+class Watched(OfTable):
+    """For each row: its `score`, whether it `raised` an alarm, and whether one was `active`. And all the `alarms`."""
+
+    score: Array
+    raised: Array
+    active: Array
+    alarms: list[Alarm]
+
+    def to_frame(self) -> Any:
+        """The time, `score`, `raised` and `active`, and the `alarms` of each row as text."""
+        found, texts = cells(self), np.full(len(self.score), "", object)
+        for alarm in self.alarms:
+            texts[alarm.row] += f"{'; ' * bool(texts[alarm.row])}{alarm.channel}: {alarm.kind}"
+        times, parts = found.in_order(self.score, self.raised, self.active, texts)
+        dress = found.times and found.times.dress
+        label = dress.name if dress else "row"
+        columns = dict(
+            zip([label, "score", "raised", "active", "alarms"], [times, *parts[:3], parts[3].tolist()], strict=True)
+        )
+        return new_frame(columns, dress, label if not dress or dress.indexed else None)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw a panel for each channel, with its alarms. Channels that have alarms come first. Returns the axes."""
+        found, alarmed = cells(self), {alarm.channel for alarm in self.alarms}
+        order = sorted(
+            range(len(found.names)),
+            key=lambda j: len(found.names) > plots.MOST_CHANNELS and found.names[j] not in alarmed,
+        )
+        times, (values, rows) = found.in_order(found.values[:, order], np.arange(len(self.score)))
+        places = np.argsort(rows)
+        return draw(
+            ax, times, [found.names[j] for j in order], values, [(places[alarm.row], alarm) for alarm in self.alarms]
+        )
+
+
+def draw(ax: Any, times: Any, names: list[Any], values: Array, alarms: list[tuple[int, Alarm]]) -> Any:
+    """Each alarm comes with the number of the row that raised it."""
+    ax, axes = plots.panels(ax, names)
+    x, shown = plots.axis(axes, times), dict(zip(names, axes, strict=False))
+    for panel, column in zip(axes, values.T, strict=False):
+        panel.plot(
+            x, column, ".-" if np.isnan(column).mean() > 0.3 else "-", color="black", linewidth=0.6, markersize=1.5
+        )
+    for row, alarm in alarms:
+        if panel := shown.get(alarm.channel):
+            start, colour = x[max(0, row - alarm.delay)], _COLOURS[alarm.kind]
+            panel.axvline(start, color=colour, linewidth=1.2, alpha=0.6, zorder=0)
+            panel.plot(start, alarm.value, "o", color=colour, markersize=5)
+    kinds = [kind for kind in _COLOURS if any(alarm.kind == kind for _, alarm in alarms)]
+    for kind in kinds:
+        axes[0].plot(x[:0], [], "o", color=_COLOURS[kind], label=kind)
+    if kinds:
+        plots.legend(axes[0])
+    return ax
