@@ -51,6 +51,7 @@ def _table_options(
     encoding: Annotated[str | None, _text("NAME", "The text's encoding, such as cp1250.")] = None,
     header: Annotated[int | None, Option(min=0, metavar="LINE", help="The header's line, or 0 for none.")] = None,
     skip_bad: Annotated[bool, Option("--skip-bad", help="Skip and count bad rows, instead of stopping.")] = False,
+    keep_codes: Annotated[bool, Option("--keep-codes", help="Read numbers such as -999 as they stand.")] = False,
 ) -> Any:
     import csv
 
@@ -65,7 +66,7 @@ def _table_options(
 
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     with usage():
-        how = long, delimiter, decimal, dates, tz, encoding, header, skip_bad
+        how = long, delimiter, decimal, dates, tz, encoding, header, skip_bad, keep_codes
         return Options(listed(columns), listed(time), tuple(na or ()), None, None, *how)
 
 

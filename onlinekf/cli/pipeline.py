@@ -12,8 +12,8 @@ from ..errors import TableError
 from ..io import checkpoint
 from ..io.tables.grid import Grid
 from ..io.tables.sheet import Options
-from ..io.tables.table import Numbered, Table
-from ..io.tables.times import Row
+from ..io.tables.table import Table
+from ..io.tables.times import Numbered, Row
 from .console import Signals, Stopped, tell, usage
 from .resume import Output, Position, locked
 

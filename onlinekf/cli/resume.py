@@ -8,8 +8,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from ..io.tables.table import Numbered
-from ..io.tables.times import Row, instant
+from ..io.tables.times import Numbered, Row, instant
 from . import console
 from .console import StateConflict
 

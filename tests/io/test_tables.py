@@ -188,7 +188,7 @@ def test_a_bad_row_stops_or_is_counted(row, message):
         (gzip.compress(CLEAN.encode(), mtime=0)[:-20], {}, "cut short"),
         (b"PK\x03\x04 and so on", {}, "spreadsheet"),
         (b"PAR1\x15 and so on", {}, "Parquet"),
-        (b'[{"a": 1}]', {}, "JSON Lines"),
+        (b'[{"a": 1}', {}, "not a valid JSON"),
         (b"a,b\nx,y\n", {}, "no column of numbers"),
         (CLEAN, {"columns": ["z"]}, "no column 'z'"),
         (CLEAN, {"encoding": "ascii"}, "not ascii"),

@@ -170,7 +170,7 @@ def test_a_spike_is_shrugged_off_and_a_shift_followed():
     shifted.iloc[1500:] += 50
     assert rms((okf.Auto().replay(spiked).predicted["c0"] - truth)[1503:]) < 0.7
     errors = okf.Auto().replay(shifted).predicted["c0"] - truth - 50
-    assert rms(errors[1520:]) < 2 and rms(errors[2000:]) < 1
+    assert rms(errors[1530:]) < 2 and rms(errors[2000:]) < 1
 
 
 def test_counts_are_never_negative_and_quantiles_never_cross():

@@ -7,7 +7,11 @@ from collections.abc import Iterable
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nd", "n.d.", "nan", "-nan", "nat", "null", "none", "<na>", "missing", "\\n"]
     + [".", "..", "...", "-", "--", "—", "–", "?", "#n/a", "#na", "#n/a n/a", "#nv", "#div/0!", "#value!", "#num!"]
+    + ["unavailable", "unknown", "#ref!", "n/e", "nil", "---", "n.v.", "k.a.", "no data", "nodata"]
 )
+MISSING_CAPITALS = frozenset(["MM"])  # in small letters it is a unit
+_MULTIPLES = {"k": "e3", "K": "e3", "M": "e6", "B": "e9", "T": "e12"}
+_INTERVAL = re.compile(r"(.*?\d(?:Z| ?[AaPp][Mm])?)(?: ?\([A-Z]{3,4}\))?(?: +(?:-|–|to) +|–|/(?=\d{4}-))\d.*[:./-]\d.*")
 _ORNAMENTS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'"} | dict.fromkeys("$€£¥%"))
 _NUMBERS = {
     mark: re.compile(
@@ -32,9 +36,20 @@ _ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PS
 
 def number(text: str, mark: str) -> float | None:
     """The number with this decimal mark, or None. Thousands separators must be in their places."""
-    if len(text) < 400 and _NUMBERS[mark].fullmatch(text := text.translate(_ORNAMENTS).strip()):
-        return float(text.translate(_PLAIN[mark]))
-    return None
+    if len(text) >= 400:
+        return None
+    text, sign, power = text.translate(_ORNAMENTS).strip(), 1.0, ""
+    if text[-1:] == "-" or text[:1] + text[-1:] == "()":  # an accountant's negative
+        text, sign = text.removeprefix("(")[:-1].strip(), -1.0
+    if (last := text[-1:]) in _MULTIPLES and text[-2:-1].isdigit() and (last in "kKM" or mark in text):
+        text, power = text[:-1], _MULTIPLES[last]
+    if not _NUMBERS[mark].fullmatch(text) or sign < 0 and text[0] in "+-" or power and "e" in text.lower():
+        return None
+    return sign * float(text.translate(_PLAIN[mark]) + power)
+
+
+def is_missing(text: str, missing: frozenset[str]) -> bool:
+    return text.lower() in missing or text in MISSING_CAPITALS
 
 
 def decimal_mark(texts: Iterable[str]) -> tuple[str | None, str | None]:
@@ -52,6 +67,8 @@ def decimal_mark(texts: Iterable[str]) -> tuple[str | None, str | None]:
 
 def clock(text: str) -> tuple[dt.timedelta, dt.tzinfo | None] | None:
     """A time of day, and its zone."""
+    if interval := re.fullmatch(r"(\d\d?:\d\d) ?[-–] ?\d\d?:\d\d", text):
+        text = interval[1]
     if not (found := _CLOCK_ONLY.fullmatch(text)):
         return None
     hour, minute, second, zone = int(found[1]), int(found[2]), int(found[3] or 0), found[6]
@@ -94,8 +111,14 @@ def _day(text: str, order: str) -> dt.date | None:
 
 def date(text: str, order: str) -> dt.date | None:
     """A date, or a datetime if the text has a time. `order` is "dmy", "mdy" or "ymd", where that is open."""
-    if not 6 <= len(text) <= 64:
+    if not 6 <= len(text) <= 80:
         return None
+    if len(text) > 19 and (
+        " " in text[11:] or "/" in text[10:] or "–" in text or text[10:11] == " " and text[4] != "-"
+    ):
+        text = interval[1] if (interval := _INTERVAL.fullmatch(text)) else text  # it goes by its start
+    if text[-6:-4] in ("Z+", "Z-"):  # Mosquitto's way to write a local time
+        text = text[:-6] + text[-5:]
     try:
         if text[4] == "-" and text[7:8] == "-" or text[8:9] == "T":
             try:
@@ -120,7 +143,7 @@ def date(text: str, order: str) -> dt.date | None:
 
 def kind(text: str, missing: frozenset[str]) -> str:
     """One of "missing", "number", "date", "clock" and "text", under any convention."""
-    if text.lower() in missing:
+    if is_missing(text, missing):
         return "missing"
     if number(text, ".") is not None or number(text, ",") is not None:
         return "number"

@@ -5,65 +5,103 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
+import numpy as np
+
 from ...errors import TableError
 from ...stream.time.calendar import Frequency
-from ...stream.time.clock import MAX_JUMP
+from ...stream.time.clock import MAX_JUMP, Clock, guess
+from ...stream.time.stamps import instants, read_times
 from . import cells
 from .sheet import BadRow, Sheet
 from .times import Row, as_datetime, instant, plain
 
+INFER = "infer"
+
+
+def given_grid(freq: Any) -> Frequency:
+    """From a period's name, or a number for times that are plain numbers."""
+    return Frequency(cells.number(freq, ".") or freq if isinstance(freq, str) and freq[-1:].isdigit() else freq)
+
+
+def _stamp(time: Any) -> tuple[float, float]:
+    return instants(as_datetime(time)) if isinstance(time, dt.date) else (float(time), float(time))
+
+
+def inferred_grid(times: list[Any]) -> Frequency | None:
+    return guess(sorted(map(_stamp, times)), not isinstance(times[0], dt.date))
+
+
+def period_number(grid: Frequency, time: Any) -> int:
+    if not isinstance(time, int | float if grid.numeric else dt.date):
+        needed = "times that are plain numbers" if grid.numeric else "dates"
+        raise TableError(f"--freq {grid.freq} needs {needed}, and a row's time is {time}; see --time")
+    return int(grid.count(*_stamp(time)))
+
+
+def period_label(grid: Frequency, number: int, like: Any) -> Any:
+    if grid.numeric:
+        return plain(round(number * grid.step, 12))
+    label = grid.label(number)
+    if grid.intraday and getattr(like, "tzinfo", None):
+        return as_datetime(label).replace(tzinfo=dt.UTC).astimezone(like.tzinfo)
+    return label
+
 
 class Grid:
-    """Rows as steps: with a `freq` skipped periods become gaps, and without one irregular times draw a warning."""
+    """Rows as steps: with a `freq` skipped periods become gaps, and without one irregular times draw a warning.
+
+    With "infer" no row is ever left out. Each key's step is that of `first`, or else is inferred as its rows come.
+    """
 
     def __init__(self, freq: str | None, warn: Callable[[str], None]) -> None:
         self.freq, self.warn, self.warned, self.left_out = freq, warn, False, 0
         self.last: dict[Hashable, Any] = {}  # each key's latest time
-        self._step = self._spacing = 0.0
-        self._grid = None
-        if freq is not None:
-            self._spacing = cells.number(str(freq), ".") or 0.0
-            self._grid = None if 0 < self._spacing < math.inf else Frequency(freq)
+        self.clocks: dict[Hashable, Clock] = {}
+        self.first: Frequency | None = None
+        self._step, self._grid = 0.0, None if freq in (None, INFER) else given_grid(freq)
 
     def _complain(self, message: str) -> None:
         if not self.warned:
             self.warn(message)
         self.warned = True
 
-    def _number(self, time: Any) -> int:
-        if isinstance(time, dt.date) and self._grid:
-            return self._grid.number(as_datetime(time))
-        if isinstance(time, int | float) and not self._grid:
-            return round(time / self._spacing)
-        needed = "dates" if self._grid else "times that are plain numbers"
-        raise TableError(f"--freq {self.freq} needs {needed}, and a row's time is {time}; see --time")
-
-    def _label(self, number: int, like: Any) -> Any:
-        if not self._grid:
-            return plain(round(number * self._spacing, 12))
-        label = self._grid.label(number)
-        if self._grid.intraday and getattr(like, "tzinfo", None):
-            return as_datetime(label).replace(tzinfo=dt.UTC).astimezone(like.tzinfo)
-        return label
+    def _skipped(self, row: Row, before: Any, place: Callable[[], str]) -> list[Any]:
+        """The times between two, at the inferred step."""
+        if row.key not in self.clocks:
+            self.clocks[row.key] = Clock.inferring(self.first)
+        clock, then, now = self.clocks[row.key], _stamp(before), _stamp(row.time)
+        steps = clock.advance(then, now, not isinstance(row.time, dt.date))[0]
+        if now[0] <= then[0]:
+            self._complain(
+                f"{place()}: times are {'backward' if now[0] < then[0] else 'repeated'}, yet each row is one step; see --key, --tz and --freq"
+            )
+        elif steps > MAX_JUMP:
+            self._complain(f"{place()}: the time jumps more than {MAX_JUMP:,} steps, which are not filled in")
+        elif steps > 1 and clock.grid:
+            return clock.grid.after(*then, np.arange(1, steps), read_times([before]).dress).labels()
+        return []
 
     def _steps(self, row: Row, place: Callable[[], str]) -> Iterator[Row]:
-        before = self.last.get(row.key)
-        if self.freq is not None:
-            number = self._number(row.time)
-            previous = number - 1 if before is None else self._number(before)
+        before, gaps = self.last.get(row.key), []
+        if self._grid:
+            number = period_number(self._grid, row.time)
+            previous = number - 1 if before is None else period_number(self._grid, before)
             if number <= previous:
                 self.left_out += 1
                 return self._complain(f"{place()}: its period has passed, so this row and any like it are left out")
             if number - previous > MAX_JUMP:
                 raise BadRow(f"{place()}: the time jumps {number - previous:,} periods, and the limit is {MAX_JUMP:,}")
-            blank = [math.nan] * len(row.values)
-            yield from (Row(self._label(gap, row.time), blank, row.key) for gap in range(previous + 1, number))
+            gaps = [period_label(self._grid, gap, row.time) for gap in range(previous + 1, number)]
+        elif self.freq == INFER:
+            gaps = [] if before is None or isinstance(before, str) else self._skipped(row, before, place)
         elif not self.warned and (now := instant(row.time)) is not None and (then := instant(before)) is not None:
             self._step = self._step or now - then
             if now <= then or abs(now - then - self._step) > 0.12 * self._step:  # months differ by less
                 how = "backward" if now < then else "repeated" if now == then else "uneven"
                 self._complain(f"{place()}: times are {how}, yet each row is one step; --freq puts rows on a grid")
         self.last[row.key] = row.time
+        for time in gaps:
+            yield Row(time, [math.nan] * len(row.values), row.key)
         yield row
 
     def steps(self, sheet: Sheet, line: int, row: Row) -> list[Row]:

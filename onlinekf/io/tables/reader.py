@@ -18,7 +18,7 @@ class Reader:
         self._listener = tell
         self._grid = Grid(options.freq, lambda message: self._tell("warning", message))
         self._table = Table(source, options, self._tell)
-        self.names = self._table.names
+        self.names, self._grid.first = self._table.names, self._table.grid
 
     def _tell(self, level: str, message: str) -> None:
         self.notes.append(message)
@@ -68,8 +68,9 @@ def read_table(
     encoding: str | None = None,
     header: int | None = None,
     skip_bad: bool = False,
+    keep_codes: bool = False,
 ) -> Reader:
-    """Stream a CSV, TSV, JSON Lines or Parquet table, gzipped or not, from a path, "-" or an open file.
+    """Stream a table of CSV, TSV, JSON, Parquet or a workbook, gzipped or zipped or not, from a path, "-" or an open file.
 
     Each row has a `time`, a dict of `values` with NaN for gaps, and a `key`. The options are the command
     line's, which docs/command-line.md describes. What cannot be read raises a `TableError`.
@@ -82,5 +83,5 @@ def read_table(
     2024-01-30 {'flow': 1.5}
     2024-01-31 {'flow': nan}
     """
-    how = freq, key, long, delimiter, decimal, dates, tz, encoding, header, skip_bad
+    how = freq, key, long, delimiter, decimal, dates, tz, encoding, header, skip_bad, keep_codes
     return Reader(source, Options(_texts(columns), _texts(time), _texts(na), *how))

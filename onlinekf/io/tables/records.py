@@ -1,4 +1,4 @@
-"""Lines to records: CSV, JSON Lines and Parquet all become rows of text cells."""
+"""Lines to records: CSV and JSON Lines become rows of text cells."""
 
 import collections
 import contextlib
@@ -13,12 +13,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from ...errors import TableError
 from . import cells
-from .source import MAX_LINE, Source, spool
+from .source import MAX_LINE, Source
 
 MAX_COLUMNS = 10_000
 _SAMPLE_ROWS, _SAMPLE_TEXT, _SAMPLE_SECONDS = 5000, 2**20, 0.3
 _QUOTED_LINES = 100
-_COMMENT = re.compile(r"\s*(#|//)")
+COMMENT = re.compile(r"\s*(#|//)")
 
 Record = tuple[int, list[str] | str]  # a line's number, and its cells or what is wrong with it
 Stream = Iterator[Record | None]
@@ -76,7 +76,7 @@ def _open_quote(line: str, delimiter: str) -> bool:
     return line.count('"') % 2 == 1 and bool(re.search(rf'(?:^|{d}) *"(?:[^"]|"")*+\Z', line))
 
 
-def _csv(lines: Iterator[str | None], delimiter: str) -> Stream:
+def csv_lines(lines: Iterator[str | None], delimiter: str) -> Stream:
     number, held = 0, list[str]()
     for line in lines:
         if line is None:
@@ -96,16 +96,16 @@ def _csv(lines: Iterator[str | None], delimiter: str) -> Stream:
             yield first, f"it is not valid CSV ({error})"
     if held:  # the quote was a stray one: its line is bad, and those after it stand on their own
         yield number - len(held) + 1, "a quotation mark is not closed"
-        for record in _csv(itertools.chain(held[1:], lines), delimiter):
+        for record in csv_lines(itertools.chain(held[1:], lines), delimiter):
             yield record and (record[0] + number - len(held) + 1, record[1])
 
 
-def _has_value(line: str) -> bool:
+def has_value(line: str) -> bool:
     words = re.split(r'[,;\t|"]', line[:2000])
     return any(cells.kind(word.strip(), cells.MISSING) == "number" for word in [*words, *line.split()[-1:]])
 
 
-def _delimiter(lines: list[str]) -> str:
+def find_delimiter(lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):
         return declared[1]
     lines = [line for line in lines[:200] if line.strip() and not line.startswith("#")]
@@ -115,7 +115,7 @@ def _delimiter(lines: list[str]) -> str:
             counts = [len(_split(line, delimiter)) for line in body]
             if 2 * sum(count > 1 for count in counts) <= len(counts):
                 continue
-            named = [line for line in lines if not _has_value(line)]
+            named = [line for line in lines if not has_value(line)]
             width = collections.Counter(counts).most_common(1)[0][0]
             headed = not named or any(len(_split(line, delimiter)) == width for line in named)
             one_number = all(cells.kind(line.strip(), cells.MISSING) != "text" for line in body)
@@ -126,18 +126,21 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-def _text(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if value is None or isinstance(value, bool):
         return "" if value is None else str(int(value))
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
 
-def _flat(item: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat: dict[str, str] = {}
+def flat(item: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    found: dict[str, str] = {}
     for name, value in item.items():
         name = prefix + name.encode("utf-8", "replace").decode()
-        flat |= _flat(value, f"{name}.") if isinstance(value, dict) else {name: _text(value)}
-    return flat
+        if name == "payload" and isinstance(value, str) and value.startswith("{"):  # an MQTT message's own JSON
+            with contextlib.suppress(ValueError):
+                value = json.loads(value, parse_float=str, parse_int=str)
+        found |= flat(value, f"{name}.") if isinstance(value, dict) else {name: cell_text(value)}
+    return found
 
 
 def _objects(lines: Iterator[str | None]) -> Iterator[tuple[int, dict[str, str] | str] | None]:
@@ -148,9 +151,9 @@ def _objects(lines: Iterator[str | None]) -> Iterator[tuple[int, dict[str, str] 
             continue
         number += 1
         try:
-            if line.strip() and not _COMMENT.match(line):
+            if line.strip() and not COMMENT.match(line):
                 item = json.loads(line, parse_float=str, parse_int=str)
-                yield number, _flat(item) if isinstance(item, dict) else "it is not a JSON object"
+                yield number, flat(item) if isinstance(item, dict) else "it is not a JSON object"
         except (ValueError, RecursionError) as error:
             yield number, f"it is not valid JSON ({getattr(error, 'msg', 'nested too deeply')})"
 
@@ -159,7 +162,7 @@ def late_name(name: str, line: int) -> str:
     return f"{name!r} first appears at line {line} of a pipe, and is left out: list all channels in --columns"
 
 
-def _json(
+def json_lines(
     source: Source, lines: Iterator[str | None], wanted: list[str], warn: Callable[[str], None], stack: Any
 ) -> Records:
     if source.live:
@@ -190,57 +193,3 @@ def _json(
             yield found[0], [found[1].get(name, "") for name in names]
 
     return Records(list(names), stream(), None)
-
-
-def _parquet(source: Source, blocks: Iterator[bytes | None], stack: Any) -> Records:
-    try:
-        import pyarrow
-        from pyarrow import parquet
-    except ImportError:
-        raise TableError(f"{source.name} is Parquet, which needs: pip install pyarrow") from None
-
-    @contextlib.contextmanager
-    def guarded() -> Iterator[None]:
-        try:
-            yield
-        except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
-            raise TableError(f"{source.name} is not a valid Parquet file ({error})") from None
-
-    def stream() -> Stream:
-        numbers = itertools.count(1)
-        with guarded():
-            for batch in file.iter_batches(1024):
-                columns = [c.cast("string") if pyarrow.types.is_temporal(c.type) else c for c in batch.columns]
-                for row in zip(*(map(_text, column.to_pylist()) for column in columns), strict=True):
-                    yield next(numbers), list(row)
-
-    spool(blocks, copy := stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
-    with guarded():
-        file = parquet.ParquetFile(copy, buffer_size=2**16, pre_buffer=False)
-        names = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
-    return Records(names, stream(), None)
-
-
-def open_records(
-    source: Source, delimiter: str | None, wanted: list[str], warn: Callable[[str], None], stack: contextlib.ExitStack
-) -> Records:
-    start, blocks = source.open()
-    if start.startswith(b"PAR1\x15"):
-        return _parquet(source, blocks, stack)
-    first, lines = sample(
-        source.lines(start, blocks),
-        source,
-        len,
-        lambda lines: any(map(_has_value, lines)) or len(lines) > 1 or "{" in "".join(lines),
-    )
-    opening = next((line.lstrip() for line in first if line.strip() and not _COMMENT.match(line)), "#" * any(first))
-    if not opening:
-        raise TableError(f"{source.name} is empty")
-    if re.match(r"\[\s*(\{|\[|$)|\{\s*$", opening):
-        raise TableError(f"{source.name} is one JSON document: JSON Lines, with an object on each line, is needed")
-    if re.match(r'\{\s*["}]', opening):
-        return _json(source, lines, wanted, warn, stack)
-    if "\0" in opening:
-        raise TableError(f"{source.name} is not a text table; if it is, name its --encoding")
-    delimiter = delimiter or _delimiter(first)
-    return Records(None, _csv(lines, delimiter), delimiter)

@@ -6,17 +6,21 @@ import dataclasses
 import functools
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ...errors import TableError
 from . import cells
-from .records import MAX_COLUMNS, open_records, sample
+from .containers import open_records
+from .headers import TYPED_CELLS, Headers
+from .records import MAX_COLUMNS, sample
 from .source import Source
 
 _LARGEST = 1e140
-_PREAMBLE = 100  # the most rows before the data
-_TYPED_CELLS = 20_000
+_TOTAL = re.compile(
+    r"(?i)((grand|sub|overall)[ -]?)?(totals?|sum|summe|gesamt|average|mean|avg|min(imum)?|max(imum)?|count):?"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     skip_bad: bool = False
+    keep_codes: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in ("decimal", (".", ",")), ("dates", ("dmy", "mdy", "ymd")):
@@ -69,107 +74,65 @@ class Sheet:
     def _survey(self) -> None:
         options = self.options
         header, stream, self.delimiter = open_records(
-            self.source, options.delimiter, list(options.columns), self.warn, self.stack
+            self.source, options.delimiter, list(options.columns), self.tell, self.stack
         )
+        self._headers = headers = Headers(self.kind, self.tell, self.delimiter == " ")
 
         def enough(records: list[Any]) -> bool:
-            return bool(header and records) or any(self._is_full(row) for _, row in records[-3:])
+            return bool(header and records) or any(headers.is_full(row) for _, row in records[-3:])
 
         records, stream = sample(stream, self.source, lambda record: sum(map(len, record[1])) + len(record[1]), enough)
         rows = [(line, [cell.strip() for cell in row]) for line, row in records if not isinstance(row, str)]
         if max([len(header or ()), *(len(row) for _, row in rows)]) > MAX_COLUMNS:
             raise TableError(f"{self.source.name} has more than the limit of {MAX_COLUMNS:,} columns")
         start = 0
-        if header is None:
-            header, start = self._find_header([(line, row) for line, row in rows if any(row)])
+        filled = [(line, row) for line, row in rows if any(row)]
+        if header is None and options.header is not None:
+            header, start = dict(rows).get(options.header, []), options.header + 1
+        elif not options.time and (across := headers.across(filled if header is None else [(0, header), *filled])):
+            header, turned = headers.turned(self.source.name, across, stream)
+            rows, stream = [(line, [cell.strip() for cell in row]) for line, row in turned], iter(turned)
+        elif header is None:
+            header, start = headers.find(filled)
         self._header = header
-        self.sample = [row for line, row in rows if line >= start and any(row) and not self._is_aside(row)]
+        self.sample = [row for line, row in rows if line >= start and any(row) and not headers.is_aside(row)]
         widths = collections.Counter(map(len, self.sample)).most_common(1)
         self.width = max(len(header), widths[0][0] if widths else 0)
         if widths and widths[0][0] == len(header) + 1 and all(row[-1] for row in self.sample):
             header = ["", *header] if header else header  # R leaves its row names unnamed
         self.sample = [(row + [""] * self.width)[: self.width] for row in self.sample]
         self.labels = (header + [""] * self.width)[: self.width]
-        self.kinds = self._kinds(self.sample, self.width)
+        self.kinds = headers.kinds(self.sample, self.width)
+        firsts = collections.Counter(next(filter(None, row), "").lower() for row in self.sample)
+        self._series = {first for first, count in firsts.items() if count > 1} if "text" in self.kinds[:1] else set()
+        self.sample = [row for row in self.sample if not self._is_total(row)]
+        self._told_totals = False
         self._least = max([j + 1 for j in range(self.width) if self.labels[j] or self.kinds[j] != "missing"], default=0)
         self.names = self._unique(self.labels)
         self._stream = itertools.dropwhile(lambda record: record is None or record[0] < start, stream)
+        if not self.sample and not self.source.live and not any(isinstance(row, str) for _, row in records):
+            raise TableError(f"{self.source.name} has a header, but no rows")
         numeric = [j for j in range(self.width) if self.kinds[j] == "number"]
         self.decimal = options.decimal or (None if self.delimiter else ".")
-        texts = (row[j] for row in self.sample[: 10 * _TYPED_CELLS // (len(numeric) + 1) + 9] for j in numeric)
+        texts = (row[j] for row in self.sample[: 10 * TYPED_CELLS // (len(numeric) + 1) + 9] for j in numeric)
         if self.decimal is None:
             self._settle_decimal([*texts], self.source.name)
+        for j in numeric:
+            if (found := [row[j] for row in self.sample[:50] if row[j]]) and all(
+                text.endswith("K") and 150 < (cells.number(text[:-1], self.decimal or ".") or 0) < 400 for text in found
+            ):
+                self.warn(
+                    f"K in {self.names[j]!r} is read as thousands: if it is for kelvin, divide the results by 1,000"
+                )
         self.sentinels = {cells.number(text, ".") or cells.number(text, ",") for text in options.na} - {None}
 
-    def _is_full(self, row: Any) -> bool:
-        kinds = [self.kind(cell.strip()) for cell in row] if isinstance(row, list) else []
-        filled = "number" in kinds or "date" in kinds and "missing" in kinds and "text" not in kinds
-        return filled and not row[0].rstrip().endswith(":") and not self._is_aside(row)
-
-    def _is_aside(self, row: list[str]) -> bool:
-        """A comment."""
-        return row[0][:1] == "#" and self.kind(row[0]) == "text" and not row[0][1:2].isdigit()
-
-    def _kinds(self, rows: list[list[str]], width: int) -> list[str]:
-        found = []
-        for j in range(width):
-            texts = (row[j] for row in rows if j < len(row) and row[j].lower() not in self.missing)
-            counts = collections.Counter(
-                map(self.kind, itertools.islice(texts, max(9, min(300, _TYPED_CELLS // width))))
-            )
-            found.append(max(counts, key=lambda kind: counts[kind] + 0.5 * (kind != "text"), default="missing"))
-        return found
-
-    def _is_data(self, row: list[str], kinds: list[str], after_header: bool) -> bool:
-        """Whether a row near the top is like those below. After a header it may have a bad cell."""
-        if row[0].endswith((":", "=")) or self._is_aside(row):
-            return False
-        typed = [(cell, kind) for cell, kind in zip(row + [""] * len(kinds), kinds) if kind not in ("text", "missing")]  # noqa: B905
-        if any(kind == "date" and not any(map(str.isdigit, cell)) for cell, kind in typed):
-            return False
-        fits = sum(self.kind(cell) == kind for cell, kind in typed)
-        misfits = sum(self.kind(cell) not in (kind, "missing") for cell, kind in typed)
-        if after_header:
-            return fits >= misfits and (fits > 0 or not any(cell == "-" for cell, _ in typed))  # "-" is no unit
-        return fits > 0 and not misfits and all(kind == "missing" for kind in kinds[len(row) :])
-
-    def _is_numbering(self, row: list[str], later: list[str]) -> bool:
-        """A header 0, 1, 2, ... above rows that are not whole numbers."""
-        words = [cell for cell in row if cell]
-        fractions = any(self.kind(cell) == "number" and not cell.lstrip("-").isdigit() for cell in later)
-        return fractions and words == [str(j) for j in range(len(words))]
-
-    def _find_header(self, rows: list[tuple[int, list[str]]]) -> tuple[list[str], int]:
-        """The header's cells, and the line at which the data starts."""
-        if (line := self.options.header) is not None:
-            return dict(rows).get(line, []), line + 1
-        body = [row for _, row in rows[min(len(rows) // 2, _PREAMBLE) :] if self._is_full(row)][:300]
-        if not body:
-            return (rows[0][1], rows[0][0] + 1) if rows else ([], 0)
-        width = collections.Counter(map(len, body)).most_common(1)[0][0]
-        kinds = self._kinds(body, width)
-        values = [j for j in range(width) if kinds[j] == "number"]
-        candidates: list[tuple[int, list[str]]] = []
-        for index, (line, row) in enumerate(rows[:_PREAMBLE]):
-            if self._is_data(row, kinds, bool(candidates)) and (index or not self._is_numbering(row, body[-1])):
-                break
-            if sum(j < len(row) and bool(row[j]) for j in values) >= 0.7 * len(values) - (len(values) > 1):
-                candidates.append((line, row))
-        else:
-            return rows[0][1], rows[0][0] + 1
-
-        def merit(candidate: tuple[int, list[str]]) -> tuple[Any, ...]:
-            at, row = candidate
-            apart = line - at > sum(other >= at for other, _ in rows[:index])  # a blank line comes between
-            names = len(set(row[1:width]) - {""}) + (bool(row[0]) or width > 1)
-            return not row[0].endswith((":", "=")), not self._is_aside(row), names, not apart, -at
-
-        at, header = max(candidates, key=merit, default=(0, []))
-        if others := [str(other) for other, _ in rows[:index] if other != at]:
-            self.tell("note", f"line(s) {', '.join(others):.60} are titles, units or codes, and are left out")
-        if not header:
-            self.tell("note", "there is no header, so the columns are called column1, column2 and so on")
-        return [header[0].lstrip("# ") or header[0], *header[1:]] if header else [], line
+    def _is_total(self, row: list[str]) -> bool:
+        """A row that sums up others, and is no series of that name."""
+        first = next(filter(None, row), "").strip()
+        dated = any(
+            kind == "date" and self.kind(cell.strip()) == "date" for kind, cell in zip(self.kinds, row, strict=False)
+        )
+        return bool(_TOTAL.fullmatch(first)) and not dated and first.lower() not in self._series
 
     def _unique(self, labels: list[str]) -> list[str]:
         names: dict[str, None] = {}
@@ -208,7 +171,7 @@ class Sheet:
     def value(self, row: list[str], j: int, line: int) -> float:
         """A cell as a number, or NaN."""
         text = row[j].strip()
-        if text.lower() in self.missing:
+        if cells.is_missing(text, self.missing):
             return math.nan
         if self.decimal is None and not text.isdigit():
             self._settle_decimal([text], self.place(line, j))
@@ -251,7 +214,16 @@ class Sheet:
                     if blanks and len(row) >= self._least:
                         held = [line, 1] if not held else [held[0], held[1] + 1]
                     continue
-                if self._is_aside(row) or row[:1] == self._header[:1] and [c.strip() for c in row] == self._header:
+                if (
+                    self._headers.is_aside(row)
+                    or row[:1] == self._header[:1]
+                    and [c.strip() for c in row] == self._header
+                ):
+                    continue
+                if not row[0][:1].isdigit() and self._is_total(row):
+                    if not self._told_totals:
+                        self.tell("note", f"{self.place(line)} holds totals, and is left out with any like it")
+                    self._told_totals = True
                     continue
             if held:
                 yield from ((held[0] + i, [""] * self.width) for i in range(held[1]))

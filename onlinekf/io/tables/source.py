@@ -27,8 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted spreadsheet, to be saved as .xlsx",
     b"BZh91AY": "compressed with bzip2",
     b"\xfd7zXZ": "compressed with xz",
     b"(\xb5/\xfd": "compressed with zstd",
@@ -53,6 +52,7 @@ class Source:
         else:
             self.file, self.name = getattr(source, "buffer", source), str(getattr(source, "name", "the table"))
         self.encoding, self._warn, self.position, self.size = encoding, warn, 0, 0
+        self.heartbeat = 0.0  # if set, a quiet pipe gives a pause every so many seconds
         try:
             status = os.fstat(self.file.fileno())
             self.live, self.size = not stat.S_ISREG(status.st_mode), status.st_size
@@ -71,7 +71,11 @@ class Source:
 
     def _raw(self) -> Iterator[bytes | None]:
         read = getattr(self.file, "read1", self.file.read)
-        while block := read(_BLOCK):
+        while True:
+            while self.heartbeat and not self.ready(self.heartbeat):
+                yield None
+            if not (block := read(_BLOCK)):
+                return
             self.position += len(block)
             yield block.encode() if isinstance(block, str) else block
             if self.live:
@@ -100,12 +104,14 @@ class Source:
 
     def open(self) -> tuple[bytes, Iterator[bytes | None]]:
         """The first bytes, and all of them, unzipped."""
-        start, blocks = _peek(self._raw())
+        start, blocks = peek(self._raw())
         if start.startswith(b"\x1f\x8b"):
-            start, blocks = _peek(self._unzipped(blocks))
+            start, blocks = peek(self._unzipped(blocks))
         for magic, kind in _FOREIGN.items():
             if start.startswith(magic):
-                raise TableError(f"{self.name} is {kind}: CSV, TSV, JSON Lines or Parquet is needed, plain or gzipped")
+                raise TableError(
+                    f"{self.name} is {kind}: CSV, TSV, JSON, Parquet or a workbook is needed, plain, gzipped or zipped"
+                )
         return start, blocks
 
     def _codec(self, start: bytes) -> str:
@@ -121,11 +127,12 @@ class Source:
         even, odd = start[:400:2].count(0), start[1:400:2].count(0)
         return "utf-8" if max(even, odd) <= len(start[:400]) / 4 else "utf-16-le" if odd > even else "utf-16-be"
 
-    def lines(self, start: bytes, blocks: Iterator[bytes | None]) -> Iterator[str | None]:
+    def texts(self, start: bytes, blocks: Iterator[bytes | None]) -> Iterator[str | None]:
+        """Decoded, with every line ending in a plain newline."""
         codec = self._codec(start)
         lenient = codec == "utf-8" and not self.encoding
         decoder = codecs.getincrementaldecoder(codec)("surrogateescape" if lenient else "strict")
-        rest, count, after_return, warned = "", 0, False, False
+        count, after_return, warned = 0, False, False
         for block in itertools.chain(blocks, [...]):
             if block is None:
                 yield None
@@ -140,7 +147,16 @@ class Source:
                 text, warned = text.translate(_WINDOWS), True
             if text:
                 text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
-            *whole, rest = (rest + text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")).split("\n")
+            yield (text := text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", ""))
+            count += text.count("\n")
+
+    def lines(self, texts: Iterator[str | None]) -> Iterator[str | None]:
+        rest, count = "", 0
+        for text in texts:
+            if text is None:
+                yield None
+                continue
+            *whole, rest = (rest + text).split("\n")
             if len(whole[0] if whole else rest) > MAX_LINE:
                 raise TableError(
                     f"{self.name}, line {count + 1}: it is longer than the limit of {MAX_LINE:,} characters"
@@ -151,7 +167,7 @@ class Source:
             yield rest
 
 
-def _peek(blocks: Iterator[bytes | None]) -> tuple[bytes, Iterator[bytes | None]]:
+def peek(blocks: Iterator[bytes | None]) -> tuple[bytes, Iterator[bytes | None]]:
     start = b""
     for block in blocks:
         start += block or b""

@@ -1,31 +1,48 @@
-"""A sheet to rows of channels: which columns are read, in what order, and how a long table is widened."""
+"""A sheet to rows of channels: which columns are read, and in what order the rows come."""
 
 import collections
 import itertools
-import math
 import pickle
 import sqlite3
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...errors import TableError
-from .records import MAX_COLUMNS, late_name, sample
+from ...stream.time.calendar import Frequency
+from . import long
+from .codes import without_codes
+from .grid import INFER, given_grid, inferred_grid, period_number
+from .records import MAX_COLUMNS, sample
 from .sheet import BadRow, Options, Sheet
-from .times import Row, TimeColumns, instant
+from .times import Numbered, Row, TimeColumns, instant
 
-_NAME_LABELS = {"name", "variable", "series", "channel", "sensor", "metric", "tag", "parameter", "signal", "field"}
-_SENTINELS = frozenset(
-    [-99.0, -99.9, -99.99, -200.0, -999.0, -999.9, -999.25, -999.99, -9999.0, -9999.9, -99999.0, -999999.0, -32768.0]
-    + [999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 65535.0]
-)
-Numbered = tuple[int, Row]  # with its line
+_STATES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
+_CADENCE = 25  # times of one channel, from which its step is inferred
+
+
+class Values(list[float]):
+    """A row's values, with the `cells` that they came from."""
+
+    cells: list[str]
 
 
 class Table:
-    """`rows` gives each row once, with its line and a list of values for the channels `names`."""
+    """`rows` gives each row once, with its line and a list of values for the channels `names`.
 
-    def __init__(self, source: Any, options: Options, tell: Callable[[str, str], None]) -> None:
-        self._tell = tell
+    With the `freq` "infer", `grid` is the one that the first rows are on. If it `carries`, a wide table's values are
+    `Values`. If it `grows`, a long table in a pipe may add to its `names`.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        options: Options,
+        tell: Callable[[str, str], None],
+        carries: bool = False,
+        grows: bool = False,
+    ) -> None:
+        self._tell, self._carries, self._grows = tell, carries, grows
+        self._ids: list[tuple[int, str]] = []  # columns that were left out for holding one ID, each with it
         self.sheet = sheet = Sheet(source, options, tell)
         try:
             self._plan(sheet, options)
@@ -37,154 +54,181 @@ class Table:
         self.sheet.stack.close()
 
     def _plan(self, sheet: Sheet, options: Options) -> None:
-        self._key = None if options.key is None else sheet.index(options.key, "--key")
-        keys = set() if self._key is None else {self._key}
+        self.key = None if options.key is None else sheet.index(options.key, "--key")
+        keys = set() if self.key is None else {self.key}
         chosen = {j for j, name in enumerate(sheet.names) if name in options.columns}
         self.time = time = TimeColumns(sheet, keys | chosen)
         rest = [j for j in range(sheet.width) if j not in {*time.columns, *time.counters, *keys}]
-        numeric = [j for j in rest if sheet.kinds[j] == "number" or sheet.kinds[j] == "missing" and sheet.labels[j]]
-        texts = [j for j in rest if sheet.kinds[j] not in ("number", "missing")]
-        times = [time.peek(row) for row in sheet.sample]
-        ticks = [tick for tick in map(instant, times) if tick is not None]
+        moments = [(time.peek(row), None if self.key is None else row[self.key]) for row in sheet.sample]
+        ticks = [tick for moment, _ in moments if (tick := instant(moment)) is not None]
         steps = [later - earlier for earlier, later in itertools.pairwise(ticks)]
         backwards = sum(step < 0 for step in steps) > 2 * sum(step > 0 for step in steps)
-        long = (
-            self._long_columns(texts, numeric, times) if options.long or options.long is None and not chosen else None
+        wanted = time.columns and (options.long or options.long is None and not chosen)
+        self.long = form = long.find(sheet, rest, moments) if wanted else None
+        if options.long and not form:
+            raise TableError(
+                f"{sheet.source.name} is not a long table: it needs a time, a name and a value in each row"
+            )
+        time.repeats = bool(form or keys)
+        self.columns = (
+            form.values
+            if form
+            else [sheet.index(name, "--columns") for name in options.columns] or self._channels(rest)
         )
-        time.repeats = bool(long or keys)
-        self._columns = [long[1]] if long else [sheet.index(name, "--columns") for name in options.columns] or numeric
         if not options.columns and (
-            left := [j for j in [*time.counters, *texts] if j not in (*time.columns, *(long or ()))]
+            left := [
+                j
+                for j in [*time.counters, *rest]
+                if j not in (*time.columns, *self.columns, *(form.labels if form else ()))
+                and sheet.kinds[j] != "missing"
+            ]
         ):
             self._tell(
-                "note", f"left out, as text or row numbers: {', '.join(repr(sheet.names[j]) for j in left):.300}"
+                "note", f"left out, as text, IDs or row numbers: {', '.join(repr(sheet.names[j]) for j in left):.300}"
             )
-        if not self._columns:
+        if not self.columns:
             raise TableError(f"{sheet.source.name} has no column of numbers; see --delimiter, --header and --na")
-        self.names = [sheet.names[j] for j in self._columns]
-        self.rows = self._parsed(long[0] if long else None, backwards)
         if backwards:
             self._tell("note", "the newest row is first, so the rows are read in reverse")
-        if backwards or long and not sheet.source.live:
-            self.rows = self._sorted(self.rows, bool(long and ticks))
-        if long:
-            self.rows = self._widened(self.rows)
-        self.rows = self._watched(self.rows)
+        self.names, self.rows = [sheet.names[j] for j in self.columns], self._parsed(backwards)
+        self.grid = None if options.freq in (None, INFER) else given_grid(options.freq)
+        if form:
+            self._widen(bool(ticks), backwards)
+        else:
+            self.rows = self._sorted(self.rows, None) if backwards else self.rows
+            self.grid = self._cadence((key, moment) for moment, key in moments) if options.freq == INFER else self.grid
+        if not options.keep_codes:
+            self.rows = without_codes(self.rows, sheet, self.names)
 
-    def _long_columns(self, texts: list[int], numeric: list[int], times: list[Any]) -> tuple[int, int] | None:
-        """The columns of names and of values, if this is a table of (time, name, value)."""
+    def _channels(self, rest: list[int]) -> list[int]:
+        """The columns of numbers, less those that hold one ID."""
         sheet = self.sheet
-        name = next(
-            (j for j in [*texts, *numeric] if sheet.labels[j].lower() in _NAME_LABELS), texts[0] if texts else None
-        )
-        values = [j for j in numeric if j != name]
-        if name is not None and len(values) == 1 and self.time.columns:
-            labelled = sheet.labels[name].lower() in _NAME_LABELS and sheet.labels[values[0]].lower() == "value"
-            keyed = [
-                (time, None if self._key is None else row[self._key])
-                for time, row in zip(times, sheet.sample, strict=True)
-            ]
-            shared = len({(at, row[name]) for at, row in zip(keyed, sheet.sample, strict=True)}) > 1.2 * len(set(keyed))
-            if sheet.options.long or labelled or shared and name in texts:
-                return name, values[0]
-        if sheet.options.long:
-            raise TableError(
-                f"{sheet.source.name} is not a long table: it needs a time, a name and one value in each row"
-            )
-        return None
+        numeric = [j for j in rest if sheet.kinds[j] == "number" or sheet.kinds[j] == "missing" and sheet.labels[j]]
+        named = [j for j in numeric if long.ID.fullmatch(sheet.labels[j]) and len(sheet.sample) > 1]
+        ids = [j for j in named if len({row[j] for row in sheet.sample}) == 1 and sheet.sample[0][j].isdigit()]
+        self._ids = [(j, sheet.sample[0][j]) for j in ids if len(ids) < len(numeric) and self.key is None]
+        return [j for j in numeric if j not in ids] or numeric
 
-    def _parsed(self, name: int | None, backwards: bool) -> Iterator[Numbered | None]:
-        sheet = self.sheet
-        for found in sheet.rows(blanks=not self.time.columns and self._key is None):
+    def _readings(self, form: long.Long, cells: list[str], line: int, numeric: set[Any]) -> dict[long.Name, float]:
+        """A long table's row. A series that has only ever held text is passed over."""
+        sheet, labels, found = self.sheet, tuple(cells[j].strip() for j in form.labels), {}
+        if not any(labels):
+            raise BadRow(f"{sheet.place(line, form.labels[0])}: it is empty; see --skip-bad")
+        for j in form.values:
+            name, text = (*labels, sheet.labels[j].removeprefix("payload").lstrip(".")), cells[j].strip()
+            try:
+                value = _STATES[text.lower()] if text.lower() in _STATES else sheet.value(cells, j, line)
+            except BadRow:
+                if name in numeric or sheet.kind(text) == "number":
+                    raise
+                if None not in numeric:
+                    self._tell(
+                        "note", f"{sheet.place(line)}: {labels[0]!r} holds text, and is left out with any like it"
+                    )
+                    numeric.add(None)
+                continue
+            if value == value and len(numeric) < 4 * MAX_COLUMNS:
+                numeric.add(name)
+            if value == value or name in numeric or len(form.values) == 1:
+                found[name] = value
+        return found
+
+    def _parsed(self, backwards: bool) -> Iterator[Numbered | None]:
+        sheet, numeric = self.sheet, set[Any]()
+        for found in sheet.rows(blanks=not self.time.columns and self.key is None):
             if found is None:
                 yield None
                 continue
             line, cells = found
             try:
-                for j in self._key, name:
-                    if j is not None and not cells[j].strip():
-                        raise BadRow(f"{sheet.place(line, j)}: it is empty; see --skip-bad")
-                time, values = self.time.read(cells, line, backwards), sheet.values(cells, self._columns, line)
+                if self.key is not None and not cells[self.key].strip():
+                    raise BadRow(f"{sheet.place(line, self.key)}: it is empty; see --skip-bad")
+                time = self.time.read(cells, line, backwards)
+                values: Any = (
+                    self._readings(self.long, cells, line, numeric)
+                    if self.long
+                    else sheet.values(cells, self.columns, line)
+                )
             except BadRow as error:
                 sheet.reject(error)
                 continue
-            key = None if self._key is None else cells[self._key].strip()
-            yield line, Row(time, values if name is None else {cells[name].strip(): values[0]}, key)
+            for j, first in self._ids:
+                if cells[j].strip() != first:
+                    sheet.warn(f"{sheet.place(line, j)}: the ID changes, so the table holds several feeds; see --key")
+                    self._ids = []
+            if self._carries and not self.long:
+                (values := Values(values)).cells = cells
+            yield line, Row(time, values, None if self.key is None else cells[self.key].strip())
 
-    def _sorted(self, rows: Iterator[Numbered | None], by_time: bool) -> Iterator[Numbered | None]:
-        """By time and key, or else in reverse, through a temporary database that spills to disk."""
+    def _sorted(
+        self, rows: Iterator[Numbered | None], place: Callable[[Row], float] | None
+    ) -> Iterator[Numbered | None]:
+        """By `place`, key and line, or else in reverse, through a temporary database that spills to disk."""
         store = sqlite3.connect("", check_same_thread=False)
         self.sheet.stack.callback(store.close)
-        self._all_names: dict[str, None] = {}
-
-        def entries() -> Iterator[tuple[Any, ...]]:
-            for line, row in filter(None, rows):
-                if isinstance(row.values, dict) and len(self._all_names) <= MAX_COLUMNS:
-                    self._all_names |= dict.fromkeys(row.values)
-                yield float(instant(row.time) or 0), repr(row.key), line, pickle.dumps(row)
-
+        entries = (
+            (place(row) if place else -line, repr(row.key), line, pickle.dumps(row)) for line, row in filter(None, rows)
+        )
         try:
-            store.execute("create table rows (time, key, line, row)")
-            store.executemany("insert into rows values (?, ?, ?, ?)", entries())
-            order = "time, key, line" if by_time else "line" if self._all_names else "rowid desc"
-            return (
-                (line, pickle.loads(row)) for line, row in store.execute(f"select line, row from rows order by {order}")
-            )
+            store.execute("create table rows (place, key, line, row)")
+            store.executemany("insert into rows values (?, ?, ?, ?)", entries)
+            found = store.execute("select line, row from rows order by place, key, line, rowid desc")
+            return ((line, pickle.loads(row)) for line, row in found)
         except sqlite3.Error as error:
             raise OSError(f"the rows could not be sorted in a temporary file: {error}") from None
 
-    def _widened(self, cells: Iterator[Numbered | None]) -> Iterator[Numbered | None]:
-        """A long table's rows. In a pipe, a time is complete when all channels, or the next time, have come."""
-        sheet, wanted = self.sheet, self.sheet.options.columns
-        names = list(wanted or getattr(self, "_all_names", ()))
-        if not names:
-            first, cells = sample(cells, sheet.source, lambda _: 1, lambda rows: len({row.time for _, row in rows}) > 1)
-            names = list({name: None for _, row in first for name in row.values})
-        if len(names) > MAX_COLUMNS:
+    def _cadence(self, times: Any) -> Frequency | None:
+        """The finest of the grids that each series is on, from pairs of a series and a time."""
+        series = collections.defaultdict[Any, dict[Any, None]](dict)
+        for name, time in times:
+            if len(series[name]) < 8 * _CADENCE and instant(time) is not None:
+                series[name][time] = None
+        longest = max(map(len, series.values()), default=0)
+        grids = [inferred_grid(list(found)) for found in series.values() if len(found) >= max(3, longest / 4)]
+        return min(filter(None, grids), key=lambda grid: grid.step, default=None)
+
+    def _widen(self, timed: bool, backwards: bool) -> None:
+        sheet, options, seen = self.sheet, self.sheet.options, dict[long.Name, list[Any]]()
+
+        def noted(rows: Iterator[Numbered | None]) -> Iterator[Numbered | None]:
+            for found in rows:
+                for name in found[1].values if found else ():
+                    if len(seen) <= MAX_COLUMNS and len(times := seen.setdefault(name, [])) < 8 * _CADENCE:
+                        times.append((found[1].key, found[1].time))  # type: ignore[index]
+                yield found
+
+        def enough(rows: list[Numbered]) -> bool:  # a step shows once a channel has come a few times
+            return len({row.time for _, row in rows}) > 1 and (
+                options.freq != INFER or max(map(len, seen.values()), default=0) > 3
+            )
+
+        if sheet.source.live and not backwards:
+            rows = (
+                self.rows
+                if options.columns and options.freq != INFER
+                else sample(noted(self.rows), sheet.source, lambda _: 1, enough)[1]
+            )
+        else:
+            rows = self._sorted(
+                noted(self.rows), (lambda row: float(instant(row.time) or 0)) if timed else lambda _: 0.0
+            )
+        if len(seen) > MAX_COLUMNS:
             raise TableError(f"{sheet.source.name} has more than the limit of {MAX_COLUMNS:,} channels")
-        self.names, known = names, set(names)
-
-        def rows() -> Iterator[Numbered | None]:
-            line, held, quiet = 0, None, bool(wanted)
-            for found in itertools.chain(cells, [(0, Row(..., {}))]):
-                complete = found is None and held and known <= held.values.keys()
-                if held and (complete or found and (found[1].time, found[1].key) != (held.time, held.key)):
-                    yield line, held._replace(values=[held.values.get(name, math.nan) for name in names])
-                    held = None
-                if found is None:
-                    yield None
-                    continue
-                if not quiet and (new := found[1].values.keys() - known):
-                    sheet.warn(late_name(min(new), found[0]))
-                    quiet = True
-                if held:
-                    held.values.update(found[1].values)
-                else:
-                    line, held = found
-
-        return rows()
-
-    def _watched(self, rows: Iterator[Numbered | None]) -> Iterator[Numbered | None]:
-        """Warn of a common code for "missing" that lies far from its channel's other values."""
-        recent: collections.deque[list[float]] = collections.deque(maxlen=128)
-        open_codes, suspects = set(_SENTINELS), set[tuple[int, float]]()
-
-        def judge() -> None:
-            for j, code in sorted(suspects):
-                others = [row[j] / code for row in recent if row[j] == row[j] and row[j] != code]
-                if len(others) >= 3 and max(others) < (0.5 if code < 0 else 0.3) and code in open_codes:
-                    self.sheet.warn(
-                        f"{code:g} in {self.names[j]!r} looks like a code for missing: if so, give --na {code:g}"
-                    )
-                    open_codes.remove(code)
-            suspects.clear()
-
-        for count, found in enumerate(rows, 1):
-            if found is not None:
-                recent.append(values := found[1].values)
-                if not open_codes.isdisjoint(values):
-                    suspects.update((j, value) for j, value in enumerate(values) if value in open_codes)
-            if suspects and count % 64 == 0:
-                judge()
-            yield found
-        judge()
+        if options.freq == INFER:
+            self.grid = self._cadence(((name, key), time) for name, times in seen.items() for key, time in times)
+        if (
+            (grid := self.grid) and self.key is not None and not sheet.source.live
+        ):  # so that a key's period stays together
+            rows = self._sorted(rows, lambda row: period_number(grid, row.time))
+        shared = (
+            len({moment for times in seen.values() for moment in times})
+            <= 1.05 * max(map(len, seen.values()), default=0)
+            and not sheet.source.live
+        )
+        titles, loose = long.channel_names(seen), options.freq == INFER
+        self.names = list(options.columns or dict.fromkeys(titles.values()))
+        if not self.names:
+            raise TableError(f"{sheet.source.name} has no column of numbers; see --wide and --na")
+        self.rows = long.widened(
+            rows, sheet, titles, self.names, None if loose and shared else grid, loose, self._grows
+        )

@@ -1,6 +1,9 @@
 """A sheet's time: which columns hold it, and how they are spelt."""
 
+import calendar
+import contextlib
 import datetime as dt
+import functools
 import itertools
 import math
 import re
@@ -14,14 +17,29 @@ from . import cells
 from .sheet import BadRow, Sheet
 
 _PARTS = {"year": "year yr yyyy yy", "month": "month mon mo mm", "day": "day dd dy da", "hour": "hour hr hh"}
-_PARTS |= {"minute": "minute min mn", "second": "second sec ss"}
+_DAY_OF_YEAR = (
+    "doy",
+    "day_of_year",
+    "day of year",
+    "dayofyear",
+    "yday",
+    "jday",
+    "julian",
+    "julian_day",
+    "julian day",
+    "day",
+)
+_HHMM = "hhmm", "hrmn", "hrmin", "hour_minute", "hourmin", "time", "hm"
+_PARTS |= {"minute": "minute min mn mm mi", "second": "second sec ss"}
 _TIME_NAME = re.compile(
     r"(?i)(.*[ _.])?(t|ts|time|date|datetime|timestamp|epoch|unix|unixtime|period|year|step)([ _(\[].*)?"
 )
 _SURE_TIME = re.compile(
     r"(?i)(t|ts|time|date|datetime|timestamp|epoch|period|year|step)([ _]?[(\[]?(s|ms|sec|seconds|h|utc)[)\]]?)?"
 )
-_COUNTER = re.compile(r"(?i)|no\.?|nr|#|id|idx|index|row|unnamed: 0")
+_COUNTER = re.compile(
+    r"(?i)|(no|nr)\.?|#|id|idx|index|unnamed: 0|((row|rec|record|seq|sequence|sample|scan|line|entry)[ _.]?(no\.?|nr|nbr|num|number|id|#)?)"
+)
 _EPOCH = dt.datetime(1970, 1, 1)
 
 
@@ -31,6 +49,9 @@ class Row(NamedTuple):
     time: Any
     values: Any
     key: Hashable = None
+
+
+Numbered = tuple[int, Row]  # with its line
 
 
 def as_datetime(time: dt.date) -> dt.datetime:
@@ -45,10 +66,31 @@ def instant(time: Any) -> float | None:
     return None if time is None or isinstance(time, str) else time
 
 
+def _from_digits(layout: str, text: str) -> dt.date:
+    time = dt.datetime.strptime(text, layout)
+    return time if "%H" in layout else time.date()
+
+
 def _unevenness(times: list[Any]) -> float:
     ticks = sorted({instant(time) or 0.0 for time in times})
     steps = [later - earlier for earlier, later in itertools.pairwise(ticks)]
     return max(steps) / statistics.median_low(steps) if steps else 1.0
+
+
+def _years_first(others: dict[str, list[Any]], dates: list[Any]) -> bool:
+    """Do two-digit years come first? Read otherwise, such dates fail, or leap a year at each midnight."""
+    ticks = [tick for tick in map(instant, dates) if tick is not None]
+    if len(ticks) < 0.9 * len(dates) or dates in others.values() or not ticks:
+        return False
+    forward = sum(b >= a for a, b in itertools.pairwise(ticks))
+    if min(forward, sum(b <= a for a, b in itertools.pairwise(ticks)) and len(ticks) - 1 - forward) > 0.05 * len(ticks):
+        return False
+    for found in others.values():
+        theirs = [tick for tick in map(instant, found) if tick is not None]
+        yearly = {(day.month, day.day) for day in found if day} <= {(1, 1), (12, 31)}
+        if len(theirs) >= len(ticks) and (yearly or max(theirs) - min(theirs) < 20 * (max(ticks) - min(ticks)) + 1):
+            return False
+    return True
 
 
 def date_order(sheet: Sheet, column: int, join: Callable[[Any, list[str]], Any] | None = None) -> str | None:
@@ -63,6 +105,9 @@ def date_order(sheet: Sheet, column: int, join: Callable[[Any, list[str]], Any] 
     ):
         return "mdy"
     readings = {order: [cells.date(row[column], order) for row in rows] for order in ("dmy", "mdy")}
+    if _years_first(readings, [cells.date(row[column], "ymd") for row in rows]):
+        sheet.tell("note", "dates are read with the year first, which spaces them best; --dates overrides that")
+        return "ymd"
     failures = {order: found.count(None) for order, found in readings.items()}
     if failures["dmy"] != failures["mdy"]:
         return min(failures, key=failures.__getitem__)
@@ -99,7 +144,7 @@ class TimeColumns:
         except (ValueError, LookupError, OSError):
             raise TableError(f"--tz {sheet.options.tz!r} is not a known zone, such as Europe/Berlin") from None
         free = [j for j in range(sheet.width) if j not in taken]
-        self.counters = [j for j in free[:2] if _COUNTER.fullmatch(sheet.labels[j]) and self._counts(j)]
+        self.counters = [j for j in free if _COUNTER.fullmatch(sheet.labels[j]) and self._counts(j)]
         named = [sheet.index(name, "--time") for name in sheet.options.time if name != "none"]
         self.columns = named if sheet.options.time else self._find(free)
         self.name = sheet.labels[self.columns[0]] if len(self.columns) == 1 else ""
@@ -111,41 +156,93 @@ class TimeColumns:
 
     def _counts(self, j: int) -> bool:
         values = self._numbers(j) if self.sheet.kinds[j] == "number" and any(self.sheet.labels) else []
-        return bool(values) and all(abs(b - a) == 1 for a, b in itertools.pairwise(values))
+        return bool(values) and sum(abs(b - a) == 1 for a, b in itertools.pairwise(values)) >= 0.95 * (len(values) - 1)
 
     def _parts(self, columns: list[int]) -> dict[str, int]:
-        labels = {self.sheet.labels[j].lower(): j for j in reversed(columns)}
-        found = {
-            part: labels[name] for part, names in _PARTS.items() for name in reversed(names.split()) if name in labels
-        }
-        wanted = [*_PARTS][3:] if self.sheet.kinds[columns[0]] == "date" else [*_PARTS]
-        return {part: found[part] for part in itertools.takewhile(found.__contains__, wanted)}
+        """The columns that are parts of a time, from the largest on. Of two headed mm, the month is the first."""
+        labels, found = {j: self.sheet.labels[j].lower() for j in columns}, dict[str, int]()
+
+        def take(part: str, names: Any, fits: Callable[[list[float]], bool] = lambda _: True) -> bool:
+            places = (j for name in names for j in columns if labels[j] == name and j not in found.values())
+            if (place := next((j for j in places if fits(self._numbers(j))), None)) is not None:
+                found[part] = place
+            return place is not None
+
+        def clock_digits(values: list[float]) -> bool:
+            return bool(values) and all(v == int(v) and 0 <= v <= 2400 and v % 100 < 60 for v in values)
+
+        dated = self.sheet.kinds[columns[0]] == "date"
+        if not dated and take("year", _PARTS["year"].split()):
+            dated = (
+                take("day", _PARTS["day"].split())
+                if take("month", _PARTS["month"].split())
+                else take("doy", _DAY_OF_YEAR)
+            )
+        if (
+            dated
+            and not take("hhmm", _HHMM[:5], clock_digits)
+            and not take("hhmm", [*_HHMM[5:], "hour"], lambda v: clock_digits(v) and max(v) >= 100)
+        ):
+            all(
+                take(part, _PARTS[part].split(), lambda v: max(v, default=0) <= 60)
+                for part in ("hour", "minute", "second")
+            )
+        return found
+
+    def _ordered(self, j: int) -> bool:
+        steps = [b - a for a, b in itertools.pairwise(self._numbers(j))]
+        return max(sum(s >= 0 for s in steps), sum(s <= 0 for s in steps)) >= 0.9 * len(steps) - (len(steps) > 4)
 
     def _find(self, free: list[int]) -> list[int]:
         sheet = self.sheet
         clocks = [j for j in free if sheet.kinds[j] == "clock"][:1]
-        for j in free:
-            if sheet.kinds[j] == "date":
-                whole = any(
-                    isinstance(cells.date(row[j], "dmy") or cells.date(row[j], "mdy"), dt.datetime)
-                    for row in sheet.sample[:30]
-                )
-                return [j] if whole else [j, *(clocks or self._parts([j, *free]).values())]
+        if dates := [j for j in free if sheet.kinds[j] == "date"]:  # not the bounds of a query, which never change
+            j = next((j for j in dates if sheet.labels[j] == "_time"), None) or next(
+                (j for j in dates if len({row[j] for row in sheet.sample}) > 1), dates[0]
+            )
+            whole = any(
+                isinstance(cells.date(row[j], "dmy") or cells.date(row[j], "mdy"), dt.datetime)
+                for row in sheet.sample[:30]
+            )
+            return [j] if whole else [j, *(clocks or self._parts([j, *free]).values())]
         if len(parts := self._parts(free) if free else {}) > 1:
-            return [*parts.values(), *(clocks if len(parts) == 3 else [])]
-        for j in free:
-            if sheet.kinds[j] == "number" and (
-                _TIME_NAME.fullmatch(sheet.labels[j]) or j == free[0] and not sheet.labels[j]
-            ):
-                steps = [b - a for a, b in itertools.pairwise(self._numbers(j))]
-                ordered = max(sum(s >= 0 for s in steps), sum(s <= 0 for s in steps)) >= 0.9 * len(steps) - (
-                    len(steps) > 4
-                )
+            return [*parts.values(), *(clocks if [*parts][-1] in ("day", "doy") else [])]
+        numeric = [j for j in free if sheet.kinds[j] == "number"]
+        for j in numeric:
+            if _TIME_NAME.fullmatch(sheet.labels[j]) or j == free[0] and not sheet.labels[j]:
                 sure = _SURE_TIME.fullmatch(sheet.labels[j]) and sheet.labels[j] != "T" and len(free) > 1
-                if sure and (ordered or j == free[0] or self._calendar(j)) or ordered and self._calendar(j):
+                if (
+                    sure
+                    and (self._ordered(j) or j == free[0] or self._calendar(j))
+                    or self._ordered(j)
+                    and self._calendar(j)
+                ):
                     return [j, *clocks]
+        for j in numeric if len(numeric) > 1 else ():  # digits that are all dates, and go by a step, under any heading
+            if (
+                (compact := self._compact(j, False))
+                and self._ordered(j)
+                and len(values := {row[j] for row in sheet.sample if row[j]}) > 2
+            ):
+                with contextlib.suppress(ValueError):
+                    ticks = sorted(instant(compact(text)) or 0.0 for text in values)
+                    steps = [round(math.log(b - a), 1) for a, b in itertools.pairwise(ticks)]
+                    if 2 * sum(abs(step - statistics.median_low(steps)) < 0.15 for step in steps) > len(steps):
+                        return [j, *clocks]
         texts = [j for j in free if sheet.kinds[j] == "text" and _SURE_TIME.fullmatch(sheet.labels[j])]
         return clocks or texts[:1] or self.counters[:1]
+
+    def _compact(self, j: int, months: bool) -> Callable[[str], Any] | None:
+        """For digits such as 20240131 or 2024013123. Six of them are a month only if the heading says so, or a year turns."""
+        texts = [row[j] for row in self.sheet.sample[:200] if row[j]]
+        months |= any(a.endswith("12") and b.endswith("01") for a, b in itertools.pairwise(texts))
+        for digits, layout in (8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S"), (6, "%Y%m"):
+            pattern = "".join(
+                ["(18|19|20)\\d\\d(0[1-9]|1[0-2])", "[0-3]\\d", "[0-2]\\d", "[0-5]\\d", "[0-5]\\d"][: digits // 2 - 2]
+            )
+            if texts and all(re.fullmatch(pattern, text) for text in texts) and (digits > 6 or months):
+                return functools.partial(_from_digits, layout)
+        return None
 
     def _calendar(self, j: int) -> Callable[[str], Any] | None:
         """How a column of numbers stands for dates, if it does."""
@@ -158,20 +255,25 @@ class TimeColumns:
         def value(text: str) -> Any:
             return int(text) if text.isdigit() else cells.number(text, sheet.decimal or ".")
 
-        for digits, layout in (8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S"), (6, "%Y%m"):
-            pattern = "".join(
-                ["(19|20)\\d\\d(0[1-9]|1[0-2])", "[0-3]\\d", "[0-2]\\d", "[0-5]\\d", "[0-5]\\d"][: digits // 2 - 2]
-            )
-            if all(re.fullmatch(pattern, text) for text in texts) and (digits > 6 or label in ("date", "period")):
-                return lambda text: (time := dt.datetime.strptime(text, layout)).date() if digits < 10 else time  # noqa: B023, F821
+        if compact := self._compact(j, label in ("date", "period")):
+            return compact
         for unit in 1, 10**3, 10**6, 10**9:
             if 3e8 * unit < size < 4.2e9 * unit:
                 return lambda text: (
                     _EPOCH.replace(tzinfo=dt.UTC) + dt.timedelta(microseconds=value(text) * 10**6 // unit)
                 )  # noqa: B023
-        if "date" in label and 10_000 < size < 80_000:  # a spreadsheet's day number
+        minutes = all(abs(1440 * v - round(1440 * v)) < 0.02 for v in values[:50]) and not all(
+            v.is_integer() for v in values[:50]
+        )
+        recent = (
+            label == "timestamp" and 25_000 < size < 60_000 or label == "time" and minutes and 36_500 < size < 51_000
+        )
+        if recent or "date" in label and 10_000 < size < 80_000:  # a spreadsheet's day number
             zero = (dt.date if all(map(str.isdigit, texts)) else dt.datetime)(1899, 12, 30)
-            return lambda text: zero + dt.timedelta(seconds=round(86_400 * value(text)))
+            return lambda text: (
+                zero
+                + dt.timedelta(seconds=(60 * round(1440 * value(text)) if minutes else round(86_400 * value(text))))
+            )
         if label == "year" and all(re.fullmatch(r"[12]\d{3}", text) for text in texts):
             return lambda text: dt.date(int(text), 1, 1)
         return None
@@ -190,11 +292,33 @@ class TimeColumns:
         def join(day: Any, row: list[str]) -> Any:
             if clocks and (found := cells.clock(row[clocks[0]].strip())):
                 return as_datetime(day).replace(tzinfo=found[1]) + found[0]
+            if "hhmm" in parts:
+                hours, minutes = divmod(int(float(row[parts["hhmm"]])), 100)
+                return (
+                    as_datetime(day) + dt.timedelta(hours=hours, minutes=minutes)
+                    if minutes < 60 and 0 <= hours <= 24
+                    else None
+                )
             spans = {f"{part}s": cells.number(row[parts[part]], ".") for part in [*_PARTS][3:] if part in parts}
             if clocks or not all(value is not None and 0 <= value <= 60 for value in spans.values()):
                 return None
             return as_datetime(day) + dt.timedelta(**spans) if spans else day  # type: ignore[arg-type]
 
+        if "doy" in parts:
+
+            def nth_day(row: list[str]) -> Any:
+                number, first = (
+                    float(row[parts["doy"]]),
+                    dt.date(cells.year(row[parts["year"]].strip().removesuffix(".0")), 1, 1),
+                )
+                if not 1 <= number < 366 + calendar.isleap(first.year):
+                    raise ValueError(number)
+                if len(parts) > 2 or clocks or not fractional:
+                    return join(first + dt.timedelta(int(number) - 1), row)
+                return as_datetime(first) + dt.timedelta(minutes=round(1440 * (number - 1)))
+
+            fractional = not all(value.is_integer() for value in self._numbers(parts["doy"]))
+            return nth_day
         if "month" in parts:
 
             def month(text: str) -> int:
@@ -216,8 +340,8 @@ class TimeColumns:
                 raise TableError(f"{sheet.source.name}: {doubt(sheet, first)}")
             sheet.warn(f"{doubt(sheet, first)}; until then times are copied as text")
         elif sheet.kinds[first] == "number":
-            if calendar := self._calendar(first):
-                return lambda row: join(calendar(row[first].strip()), row)
+            if dated_by := self._calendar(first):
+                return lambda row: join(dated_by(row[first].strip()), row)
             return lambda row: plain(cells.number(row[first], sheet.decimal or "."))
         return lambda row: " ".join(row[j].strip() for j in columns)
 

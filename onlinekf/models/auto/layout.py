@@ -32,7 +32,9 @@ CLUES = 6  # the features of a fill
 LAYOUT = COMMON.extend()
 POSITION = LAYOUT.scalar("position")  # of the next row, on the local clock
 SLIP = LAYOUT.scalar("slip")  # how far the data have shown that to be from a count of the rows
-SLIPS = LAYOUT.state("slips", 4)  # recent misfits an hour earlier, now and an hour later; and their weight
+SLIPS = LAYOUT.state(
+    "slips", 4
+)  # recent misfits an hour earlier, now and an hour later; and for how long one of those has won
 AUTOMATIC = LAYOUT.scalar("automatic")
 CALENDAR = LAYOUT.state("calendar", 4)  # see `stream.layout`; the step uses up the first entry
 LAST = LAYOUT.state("last", "input")

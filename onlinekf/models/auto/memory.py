@@ -16,7 +16,8 @@ _PROFILE_RATES = 0.35, 0.05, 0.35, 0.1  # for a cycle: the first season's fast a
 _SHORTFALL_RATE, _LEAST_HEIGHT = 0.2, 0.3  # the second, in spreads, keeps the ratio steady where a profile is low
 _EXCESS, _TAMED = 3.0, 6.0  # in expected errors: what lies beyond is a feature; and is kept out of means and profiles
 _SWELL_RATE = 0.015  # fixed, as a changing filter would bend the period of what passes through it
-_JUMP, _HELD = 12.0, 6.0  # a jump of so many expected errors, which holds for so many values, is a change of level
+_JUMP, _HELD = 12.0, 24.0  # a jump of so many expected errors, which holds for so many values, is a change of level
+_FAR = 7.0  # and of so many spreads: a smaller change is too often undone, and the means follow it soon enough
 _YOUNG = 6.0, 4.0, 2.5, 1.0  # over the count, while that is more: the means differ from the start
 
 
@@ -129,7 +130,7 @@ def remember(b: Vec, j: int, value: float, error: float, deviation: float, grown
         large = (
             learning
             and count > 30.0
-            and abs(error) > max(_JUMP * deviation, 3.0 * channel[f.SPREAD])
+            and abs(error) > max(_JUMP * grown * channel[f.SETTLED], _FAR * channel[f.SPREAD])
             and not channel[f.JUMP]
         )
         channel[f.JUMP], channel[f.HELD] = error if large else 0.0, 0.0

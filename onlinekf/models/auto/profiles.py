@@ -8,7 +8,7 @@ from ...runtime.pointers import Vec, length, mat, vec
 from ...statespace.family import Y
 from . import layout as f
 
-_ASKED, _BETTER = 16, 0.75  # the channels that say whether the clocks have changed; the misfit that says so
+_ASKED, _BETTER = 16, 0.85  # the channels that say whether the clocks have changed; the misfit that says so
 _YEAR_CELLS = 36.0  # a year of days has too few cycles for a cell a day
 
 
@@ -79,7 +79,7 @@ def follow_clock_changes(b: Vec) -> None:
         return
     if is_ready(mat(b, f.SEASON)[1]) and mat(b, f.SEASON)[1, f.PERIOD] == 7.0 * day[f.PERIOD]:
         number = 1
-    hour, rate = day[f.PERIOD] / 24.0, 0.35 / day[f.PERIOD]
+    hour, rate = day[f.PERIOD] / 24.0, 0.7 / day[f.PERIOD]
     for k in range(3):
         cell, after, share = place(mat(b, f.SEASON)[number], b[f.POSITION] + (k - 1) * hour)
         before = place(mat(b, f.SEASON)[number], b[f.POSITION] + (k - 1) * hour - 1.0)
@@ -90,14 +90,10 @@ def follow_clock_changes(b: Vec) -> None:
                 step = read(profile, cell, after, share) - read(profile, before[0], before[1], before[2])
                 misfit += min(4.0, abs(y - channel[f.ORIGIN] - channel[f.VALUE] - step) / channel[f.TYPICAL])
         slips[k] += rate * (misfit - slips[k])
-    slips[3] += rate
-    for k in range(0, 3, 2):
-        if (
-            slips[3] > 2.0
-            and slips[k] < _BETTER * slips[1]
-            and slips[k] < slips[2 - k]
-            and abs(b[f.SLIP] + (k - 1) * hour) <= hour
-        ):
-            b[f.POSITION] += (k - 1) * hour
-            b[f.SLIP] += (k - 1) * hour
-            clear(slips, 4)
+    side = -1 if slips[0] < slips[2] else 1
+    better = slips[1 + side] < _BETTER * slips[1] and abs(b[f.SLIP] + side * hour) <= hour
+    slips[3] = slips[3] + 1.0 if better else 0.0
+    if slips[3] > 1.5 * day[f.PERIOD]:  # and not for a holiday alone
+        b[f.POSITION] += side * hour
+        b[f.SLIP] += side * hour
+        slips[0], slips[1], slips[2], slips[3] = slips[1], slips[1 + side], slips[1], 0.0

@@ -136,9 +136,28 @@ def _cosine(correlations: Vec, period: float, first: int, stop: int, taper: bool
 
 
 @kernel
+def _goes_on(correlations: Vec, period: float, lags: int, rows: float) -> bool:
+    """Does a cosine of this period stand out, as much at the far lags as at the near?"""
+    background = 1.0 + 2.0 * _cosine(correlations, period, 1, max(8, int(period)), True)  # the spectrum there, blurred
+    near, far = (
+        _cosine(correlations, period, int(period) // 2, lags // 2, False),
+        _cosine(correlations, period, lags // 2, lags, False),
+    )
+    return far > max(0.6 * near, 0.012 * lags) and near + far > _COSINE_EVIDENCE * background * math.sqrt(
+        0.5 * lags / rows
+    )
+
+
+@kernel
 def _smooth_season(b: Vec, lags: int) -> float:
     """The period of the first high peak after a trough, if a cosine goes on with it; or 0."""
     found, rises, trough, highest, peak = _correlations(b, _LEVELS, lags), mat(b, f.SCAN)[1], 1.0, 0.0, 0
+    first = mat(b, f.SEASON)[0]
+    for times in range(2, 5 if first[f.FOUND] else 0):  # what was found may be an overtone
+        if 4.0 * times * first[f.PERIOD] < lags and _goes_on(
+            found, times * first[f.PERIOD], lags, mat(b, f.EARS)[_LEVELS, f.POOLED]
+        ):
+            return times * first[f.PERIOD]
     for lag in range(1, lags):
         trough = min(trough, found[lag])
         rises[lag] = found[lag] - trough
@@ -148,22 +167,16 @@ def _smooth_season(b: Vec, lags: int) -> float:
             peak = lag
     if highest < _LEAST_RISE or not 2 <= peak <= lags / (2.5 if lags == _lags(b) else 3.5):
         return 0.0
-    period, first, reach = float(peak), peak // 2, 0.15 * peak + 0.5
+    period, reach = float(peak), 0.15 * peak + 0.5
     for _ in range(4 if peak > 4 else 0):  # ever finer grids, on the lags where the background has died away
         centre, step, most = period, min(reach / 2.0, 0.25 * peak * peak / lags), -math.inf
         for k in range(-int(reach / step), int(reach / step) + 1):
-            fit = _cosine(found, centre + k * step, first, lags, True)
+            fit = _cosine(found, centre + k * step, peak // 2, lags, True)
             if fit > most:
                 period, most = centre + k * step, fit
         reach = step / 2.0
     rows, whole = mat(b, f.EARS)[_LEVELS, f.POOLED], float(math.floor(period + 0.5))
-    background = 1.0 + 2.0 * _cosine(found, period, 1, max(8, peak), True)  # the spectrum there, blurred
-    near, far = _cosine(found, period, first, lags // 2, False), _cosine(found, period, lags // 2, lags, False)
-    if (
-        far < 0.6 * near
-        or far < 0.015 * lags
-        or near + far < _COSINE_EVIDENCE * background * math.sqrt(0.5 * lags / rows)
-    ):
+    if not _goes_on(found, period, lags, rows):
         return 0.0
     period = whole if abs(period - whole) * lags < 0.12 * period * period else period
     for number in range(f.SEASONS):

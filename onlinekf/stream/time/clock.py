@@ -57,7 +57,7 @@ class Plan(NamedTuple):
         return np.ones(len(self.steps), int) if self.clock.rule == "elapsed" else self.steps.astype(int)
 
 
-def _guess(stamps: list[Stamp], numeric: bool) -> Frequency | None:
+def guess(stamps: list[Stamp], numeric: bool) -> Frequency | None:
     """The grid that these times are most plainly on."""
     pairs = [(a, b) for a, b in zip(stamps, stamps[1:], strict=False) if b[0] > a[0]]
     spans = sorted(b[1] - a[1] if b[0] - a[0] > 0.9 * DAY else b[0] - a[0] for a, b in pairs)
@@ -97,6 +97,13 @@ class Clock:
         self.sample: list[Stamp] | None = [] if self.rule in ("rows", "infer") else None  # None once settled
         self.misfits, self.warned = 0, False
 
+    @classmethod
+    def inferring(cls, grid: Frequency | None) -> "Clock":
+        """One that starts from a grid, if that is known."""
+        clock = cls("infer")
+        clock.grid, clock.sample = grid, None if grid else []
+        return clock
+
     def dump(self) -> dict[str, Any]:
         found = {"grid": self.grid and self.grid.freq, "dress": self.dress and tuple(self.dress)}
         return found | {
@@ -132,14 +139,14 @@ class Clock:
             warnings.warn(message, stacklevel=6)
         self.warned = True
 
-    def _infer(self, before: Stamp, now: Stamp, numeric: bool) -> tuple[float, bool]:
-        """`steps` for one row, which may change the grid."""
+    def advance(self, before: Stamp, now: Stamp, numeric: bool) -> tuple[float, bool]:
+        """`steps` for one row, which may change this very clock."""
         if self.grid and self.grid.weekdays and weekday(now[1]) > 4:
             self.grid = Frequency("D")
         if self.sample is not None:
             self.sample = sample = [*(self.sample or [before]), now]
             if not (self.grid and self.grid.intraday and now[0] - before[0] == self.grid.step):
-                self.grid = _guess(sample, numeric) or self.grid
+                self.grid = guess(sample, numeric) or self.grid
                 if (
                     self.rule == "rows"
                     and self.grid
@@ -209,7 +216,7 @@ class Clock:
                 (before[0][start], before[1][start]),
                 *zip(times.utc[start:stop], times.local[start:stop], strict=True),
             ]
-            self.grid, sure = _guess(stamps, times.dress.style == "number") or self.grid, len(stamps) > 7
+            self.grid, sure = guess(stamps, times.dress.style == "number") or self.grid, len(stamps) > 7
             self.sample = None if sure and self.grid else []
         odd = ~self.steps(before, times[:2])[1] if sure and self.grid else times.utc <= before[0]
         if odd[later].any():
@@ -263,7 +270,7 @@ class Clock:
             if row == 0 and since and self.grid:  # rows with no time have come between
                 moved = self.grid.after(*then, np.array([since]), times.dress)
                 then, self.sample = (float(moved.utc[0]), float(moved.local[0])), self.sample and []
-            found, plain = self._infer(then, now, numeric)
+            found, plain = self.advance(then, now, numeric)
             if self.rule == "infer":
                 steps[row] = min(max(found, 1.0), LONGEST_GAP)
                 if now[0] < then[0] - 36e8 * (times.dress.zone is None and not numeric):  # not just the autumn's hour
