@@ -17,8 +17,8 @@ from .io import checkpoint, output
 from .stream.protocol import core
 from .stream.results import cells
 from .stream.time.stamps import Dress, Times, offsets, read_times
-from .wrappers.bank import Bank, rejected_rows
-from .wrappers.bank_results import key_times
+from .wrappers.bank.bank import Bank, rejected_rows
+from .wrappers.bank.results import key_times
 
 __all__ = ["estimate"]
 

@@ -10,21 +10,21 @@ import narwhals as nw
 import numpy as np
 from river import base
 
-from .. import checks, registry
-from ..errors import InputError, InputTypeError
-from ..runtime.packed import FORMAT, check_size
-from ..runtime.pointers import Array
-from ..statespace import stacks
-from ..statespace.passes import Pass
-from ..stream.estimator import Checked, Compiled, Saved
-from ..stream.forecaster import MAX_HORIZON
-from ..stream.layout import Laid, check_plan, lay_out, report
-from ..stream.protocol import core
-from ..stream.results import Replay
-from ..stream.tables import Names, Table, taken
-from ..stream.time.stamps import as_list, is_date
-from .bank_clocks import KeyClocks, checked_duration
-from .bank_results import Forecasts
+from ... import checks, registry
+from ...errors import InputError, InputTypeError
+from ...runtime.packed import FORMAT, check_size
+from ...runtime.pointers import Array
+from ...statespace import stacks
+from ...statespace.passes import Pass
+from ...stream.estimator import Checked, Compiled, Saved
+from ...stream.forecaster import MAX_HORIZON
+from ...stream.layout import Laid, check_plan, lay_out, report
+from ...stream.protocol import core
+from ...stream.results import Replay
+from ...stream.tables import Names, Table, taken
+from ...stream.time.stamps import as_list, is_date
+from .clocks import KeyClocks, checked_duration
+from .results import Forecasts
 
 _MOST_BYTES = 2**37
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..runtime.pointers import Array
-from ..stream.protocol import Core
-from ..stream.time.calendar import Frequency
-from ..stream.time.clock import Clock, Latest, Plan
-from ..stream.time.stamps import Times
+from ...errors import InputError
+from ...runtime.pointers import Array
+from ...stream.protocol import Core
+from ...stream.time.calendar import Frequency
+from ...stream.time.clock import Clock, Latest, Plan
+from ...stream.time.stamps import Times
 
 
 class Schedule(NamedTuple):

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..runtime.pointers import Array
-from ..stream.frames import headings, new_frame
-from ..stream.results import at_score, half_width
-from ..stream.tables import Names
-from ..stream.time.stamps import Times
+from ... import checks
+from ...runtime.pointers import Array
+from ...stream.frames import headings, new_frame
+from ...stream.results import at_score, half_width
+from ...stream.tables import Names
+from ...stream.time.stamps import Times
 
 
 class Forecasts:
