@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-spark lint coverage bench
 
 demo: .venv/with-plot
-	$(BIN)/onlinekf demo
+	$(BIN)/onlinekf demo --plot demo.png
 
 test: .venv/with-test
 	$(BIN)/pytest -q -n auto

@@ -12,12 +12,13 @@ from .. import __version__
 from .console import usage
 
 app = typer.Typer(
-    help="Streaming estimates and forecasts for feeds with gaps.",
+    help="Forecasts, filled gaps and alarms for streaming feeds.",
     epilog="""\b
 Examples:
   onlinekf demo
-  onlinekf run sensors.csv --out estimates.csv
-  onlinekf fit sales.csv --order 0,1,1 --seasonal 0,1,1,12
+  onlinekf forecast sensors.csv --horizon 36h
+  onlinekf fill sensors.csv --out filled.csv
+  tail -n +1 -f sensors.csv | onlinekf watch -
 
 \b
 Exit codes: 0 done, 1 bad data, 2 bad option, 3 unusable state or model file,
@@ -33,6 +34,9 @@ File = Annotated[str, Argument(metavar="FILE", help="A table, or - for standard 
 Plot = Annotated[str | None, Option(metavar="FILE", help="Draw a picture to this .png, .svg or .pdf.")]
 Level = Annotated[float, Option(min=0.001, max=0.999999, metavar="P", help="The coverage of the intervals.")]
 Freq = Annotated[str | None, Option(metavar="F", help="A grid such as 15min, h, D, B or M: skipped periods are gaps.")]
+Key = Annotated[str | None, Option(metavar="COL", help="Keep one model for each value of this column.")]
+Out = Annotated[str | None, Option(metavar="FILE", help="Write to this file instead of standard output.")]
+State = Annotated[str | None, Option(metavar="FILE", help="Checkpoint to this file, and resume from it.")]
 
 
 def _text(metavar: str, text: str, *names: str) -> Any:
@@ -99,10 +103,98 @@ def _top(
 
 @app.command(epilog="\b\nExample:\n  onlinekf demo --plot demo.png")
 def demo(plot: Plot = None) -> None:
-    """Stream real stock prices, with simulated gaps, and score the estimates."""
-    from .demo import show
+    """Forecast a real sensor feed, fill its gaps and catch its faults."""
+    from .commands.demo import show
 
     show(plot)
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  onlinekf forecast sensors.csv --horizon 36h --plot next.png
+  onlinekf forecast meters.csv --key meter --horizon 7 --out next.csv"""
+)
+@_reads_tables
+def forecast(
+    options: Any,
+    file: File,
+    horizon: Annotated[str, _text("N|36h", "How far ahead: a number of rows, or a duration.")] = "24",
+    key: Key = None,
+    freq: Freq = None,
+    level: Level = 0.9,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Write dated forecasts of every channel, with intervals, as CSV.
+
+    For each channel NAME: the forecast, NAME_lo and NAME_hi. The closing table has a backtest.
+    """
+    from .commands.forecast import forecast
+    from .job import Job
+
+    forecast(Job(file, key, freq, out, plot, level=level), options, horizon)
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  onlinekf fill sensors.csv --mark --max-gap 6h --out filled.csv
+  tail -n +1 -f feed.csv | onlinekf fill - --causal"""
+)
+@_reads_tables
+def fill(
+    options: Any,
+    file: File,
+    causal: Annotated[bool, Option("--causal", help="Use only the past, and write each row as it comes.")] = False,
+    mark: Annotated[bool, Option("--mark", help="Add a column NAME_filled, which is 1 in a filled gap.")] = False,
+    max_gap: Annotated[str | None, _text("N|6h", "Leave longer gaps empty: a number of rows, or a duration.")] = None,
+    key: Key = None,
+    freq: Freq = None,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Write the table with its gaps filled, skipped periods included, as CSV.
+
+    Observed values stay as they are, and text columns are carried along.
+    """
+    from .commands.fill import fill
+    from .job import Job
+
+    fill(Job(file, key, freq, out, plot), options, causal, mark, max_gap)
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  onlinekf watch sensors.csv --plot alarms.png
+  mosquitto_sub -t 'plant/#' -F %J | onlinekf watch - --state plant.okf"""
+)
+@_reads_tables
+def watch(
+    options: Any,
+    file: File,
+    false_alarms: Annotated[
+        float | None, _text("SHARE", "The share of sound values that may raise an alarm; 0.0001 by default.")
+    ] = None,
+    silence: Annotated[
+        str | None, _text("30s", "How long a pipe may be quiet. By default, this follows the feed's habits.")
+    ] = None,
+    key: Key = None,
+    freq: Freq = None,
+    state: State = None,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Write a JSON line for each alarm, as it happens.
+
+    A line has the time, channel, kind, value and expected value, and the time since when. The kinds are spike,
+    shift, noisy, stuck and silent.
+    """
+    from .commands.watch import watch
+    from .job import Job
+
+    watch(Job(file, key, freq, out, plot, state), options, false_alarms, silence)
 
 
 @app.command(
@@ -120,22 +212,27 @@ def run(
     q: Annotated[int | None, Option("--q", min=0, metavar="N", help="Moving-average lags; 0 by default.")] = None,
     forgetting: Annotated[float | None, _text("F", "The weight that each row leaves the past; 1 by default.")] = None,
     model: Annotated[str | None, _text("FILE", "Start from this saved model instead of a new VARMA.")] = None,
-    key: Annotated[str | None, _text("COL", "Keep one model for each value of this column.")] = None,
+    auto: Annotated[bool, Option("--auto", help="Use Auto instead of a VARMA, with the step from the times.")] = False,
+    horizon: Annotated[
+        int | None, Option(min=1, max=100_000, metavar="N", help="Add the forecast for N rows after each row.")
+    ] = None,
+    key: Key = None,
     freq: Freq = None,
     level: Level = 0.9,
-    state: Annotated[str | None, _text("FILE", "Checkpoint to this file, and resume from it.")] = None,
-    out: Annotated[str | None, _text("FILE", "Write to this file instead of standard output.")] = None,
+    state: State = None,
+    out: Out = None,
     plot: Plot = None,
 ) -> None:
     """Learn a feed row by row, and write its estimates and forecasts as CSV.
 
     For each channel NAME: the value, NAME_now (the value, else its estimate), and NAME_pred, NAME_lo and
-    NAME_hi (made before the row was seen).
+    NAME_hi (made before the row was seen). --horizon adds NAME_ahead, NAME_ahead_lo and NAME_ahead_hi.
     """
-    from .run import Job, stream
+    from .commands.run import stream
+    from .job import Job
 
     shape = {name: value for name, value in {"p": p, "q": q, "forgetting": forgetting}.items() if value is not None}
-    stream(Job(file, shape, model, key, freq, level, state, None if out == "-" else out, plot), options)
+    stream(Job(file, key, freq, out, plot, state, level), options, shape, model, auto, horizon)
 
 
 @app.command(
@@ -162,7 +259,7 @@ def fit(
     plot: Plot = None,
 ) -> None:
     """Fit a seasonal ARIMA model with transfer-function inputs, and print its summary."""
-    from .fit import build, estimate
+    from .commands.fit import build, estimate
 
     estimate(
         build(order, seasonal, inputs or [], constant), file, options, target, freq, criterion, max_iter, save, plot
@@ -204,6 +301,6 @@ def nowcast(
 
     A factor model is fitted to the history in the first release, and then held fixed.
     """
-    from .nowcast import Job, follow
+    from .commands.nowcast import Job, follow
 
     follow(Job(files, target, period, spec, transform or [], factors, p, freq, window, level, plot), options)

@@ -1,19 +1,27 @@
 """The stages before a command's model, and the resuming around it: source, table, grid, batches of steps."""
 
+import collections
 import contextlib
+import dataclasses
+import datetime as dt
+import math
 import os
 import time
-from collections.abc import Callable, Iterator
+import zoneinfo
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..errors import TableError
 from ..io import checkpoint
-from ..io.tables.grid import Grid
+from ..io.tables.grid import INFER, Grid
 from ..io.tables.sheet import Options
 from ..io.tables.table import Table
 from ..io.tables.times import Numbered, Row
+from ..stream.time.calendar import Frequency
+from ..stream.time.clock import Clock
+from ..stream.time.stamps import Times, read_times, to_datetime
 from .console import Signals, Stopped, tell, usage
 from .resume import Output, Position, locked
 
@@ -22,14 +30,45 @@ _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 0.25, 0.1  # at most this often, and th
 
 
 class Batch(NamedTuple):
-    """Steps in order. One that has no time has its number instead."""
+    """Steps in order. One that has no time has its number instead, and then `t`, for a model, is None."""
 
     times: list[Any]
     keys: list[Any]
     values: np.ndarray
+    t: Times | None
+    rows: list[Row]  # as they were read
 
     def labels(self, keyed: bool) -> list[tuple[Any, ...]]:
         return list(zip(self.times, self.keys, strict=True) if keyed else zip(self.times))
+
+    def take(self, rows: Any) -> "Batch":
+        times, keys, read = ([part[row] for row in rows] for part in (self.times, self.keys, self.rows))
+        return Batch(times, keys, self.values[rows], self.t and self.t.take(rows), read)
+
+    def by_key(self) -> dict[Any, list[int]]:
+        found = collections.defaultdict[Any, list[int]](list)
+        for row, key in enumerate(self.keys):
+            found[key].append(row)
+        return found
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    times, keys, rows = ([item for batch in batches for item in batch[part]] for part in (0, 1, 4))
+    stamps, t = [batch.t for batch in batches if batch.t], None
+    if len(stamps) == len(batches):
+        utc, local = (np.concatenate([found[part] for found in stamps]) for part in (0, 1))
+        t = Times(utc, local, stamps[-1].dress)
+    return Batch(times, keys, np.vstack([batch.values for batch in batches]), t, rows)
+
+
+def _model_times(times: list[Any], tz: str | None) -> Times | None:
+    if any(time is None or isinstance(time, str) for time in times):
+        return None
+    zone = zoneinfo.ZoneInfo(tz) if tz else next(filter(None, (getattr(time, "tzinfo", None) for time in times)), None)
+    if zone and isinstance(times[0], dt.date):  # a skipped day's label is a plain date
+        times = [time if getattr(time, "tzinfo", None) else to_datetime(time).replace(tzinfo=zone) for time in times]
+        times = [time.astimezone(zone) for time in times] if tz else times
+    return read_times(times)
 
 
 class Feed:
@@ -61,18 +100,31 @@ class Feed:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def open_table(self, options: Options) -> Table:
+    def open_table(self, options: Options, timed: bool = False, carries: bool = False, grows: bool = False) -> Table:
+        """If it is `timed`, the model is to be given the times, and their step is inferred unless there is a `freq`."""
+        options, self._timed = dataclasses.replace(options, freq=options.freq or INFER) if timed else options, timed
         with usage():
             self._grid = Grid(options.freq, lambda message: tell("warning", message))
         self._grid.last.update(self.saved["last"] if self.saved else {})
-        self.table = Table(self.file, options, tell)
+        clocks = self.saved.get("clocks", {}) if self.saved else {}
+        self._grid.clocks.update({key: Clock("infer").restored(clock) for key, clock in clocks.items()})
+        self.table = Table(self.file, options, tell, carries, grows, sorts=timed)
+        self._grid.first = self.table.grid
         self._stack.callback(self.table.close)
         self._size = max(1, _BATCH_CELLS // len(self.table.names))
         return self.table
 
-    def open_output(self, path: str | None, header: str) -> Output:
-        self._output = Output(path, header, self._position if self.saved else None, self._stack)
+    def open_output(self, path: str | None, header: str, cuts: bool = True) -> Output:
+        self._output = Output(path, header, self._position if self.saved else None, self._stack, cuts)
         return self._output
+
+    def step(self, key: Any = None) -> Frequency | None:
+        """The grid that a key's rows are on, as far as it is known."""
+        return self._grid.clocks[key].grid if key in self._grid.clocks else self.table.grid
+
+    def save_soon(self) -> None:
+        """Have the next checkpoint come straight after this batch."""
+        self._unsaved, self._due = True, 0.0
 
     @property
     def time_label(self) -> str:
@@ -82,10 +134,12 @@ class Feed:
     def skipped(self) -> int:
         return self.table.sheet.skipped + self._grid.left_out
 
-    def batches(self, keep: Callable[[], tuple[Any, dict[str, Any]]] | None = None) -> Iterator[Batch]:
+    def batches(
+        self, keep: Callable[[], tuple[Any, dict[str, Any]]] | None = None, idle: Callable[[], None] | None = None
+    ) -> Iterator[Batch]:
         """The steps that are new. Signals wait for each batch to be dealt with, and checkpoints come between.
 
-        `keep()` gives the model, and what to save beside it.
+        `keep()` gives the model, and what to save beside it. `idle()` is called when a pipe pauses.
         """
         self._keep, source, rows = keep, self.table.sheet.source, list[Numbered]()
         try:
@@ -98,6 +152,8 @@ class Feed:
                         continue
                 with self.signals.deferred():
                     yield from self._steps(rows)
+                    if found is None and idle:
+                        idle()
                     wait = self._due - time.monotonic()
                     if self.state and (wait <= 0 or found is None and not source.ready(min(wait, 1.0))):
                         self._save()
@@ -125,7 +181,10 @@ class Feed:
         for first in range(0, len(steps), self._size):
             part = steps[first : first + self._size]
             times = [t if row.time is None else row.time for t, row in enumerate(part, position.steps + 1)]
-            yield Batch(times, [row.key for row in part], np.array([row.values for row in part]))
+            width, tz = len(self.table.names), self.table.sheet.options.tz  # a pipe may have brought new names
+            values = np.array([row.values + [math.nan] * (width - len(row.values)) for row in part])
+            t = _model_times([row.time for row in part], tz) if self._timed else None
+            yield Batch(times, [row.key for row in part], values, t, part)
             position.steps += len(part)
         self._whole = True
         if failure:
@@ -145,6 +204,7 @@ class Feed:
             started, (model, extra) = time.monotonic(), self._keep()
             self._output.secure(self._position)
             extra = extra | {"last": self._grid.last, "position": vars(self._position)}
+            extra["clocks"] = {key: clock.dump() for key, clock in self._grid.clocks.items()}
             temporary = f"{os.path.realpath(self.state)}.tmp"
             checkpoint.write_atomically(self.state, checkpoint.encode(model, extra), temporary)
             self._unsaved, now = False, time.monotonic()

@@ -75,9 +75,11 @@ class Position:
 
 
 class Output:
-    """Standard output, or a file that is cut back to where the checkpoint saw it end."""
+    """Standard output, or a file. If it `cuts`, that goes back to where the checkpoint saw it end."""
 
-    def __init__(self, path: str | None, header: str, position: Position | None, stack: contextlib.ExitStack) -> None:
+    def __init__(
+        self, path: str | None, header: str, position: Position | None, stack: contextlib.ExitStack, cuts: bool
+    ) -> None:
         self._file, self._regular = None, False
         if path is not None:
             self._regular = os.path.isfile(path) or not os.path.exists(path)
@@ -85,8 +87,8 @@ class Output:
             self._file, self._path = stack.enter_context(open(path, mode, buffering=0)), path  # noqa: SIM115
         if self._file and position and self._regular:
             size = os.fstat(self._file.fileno()).st_size
-            if 0 < position.out_size <= size and self._end(position.out_size) == position.out_digest:
-                self._file.truncate(position.out_size)
+            if bool(header) <= position.out_size <= size and self._end(position.out_size) == position.out_digest:
+                self._file.truncate(position.out_size if cuts else size)
                 return
             if size > len(header.encode()) or not header.encode().startswith(os.pread(self._file.fileno(), size, 0)):
                 raise StateConflict(

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,8 +46,13 @@ def feed(
     line: str = "one-step forecast",
 ) -> None:  # fmt: skip
     """Observations, estimated gaps and bands, from a table of `Cells.results`."""
-    axes = plots.new_axes(min(len(names), MOST_CHANNELS), shown=False)
-    plots.feed(axes, _timeline(times), names[:MOST_CHANNELS], table, level, line)
+    shown = names[:MOST_CHANNELS]
+    picture(path, times, len(shown), lambda axes, x: plots.feed(axes, x, shown, table, level, line), title)
+
+
+def picture(path: str, times: Sequence[Any], count: int, draw: Callable[[Any, Any], Any], title: str) -> None:
+    """`draw` gets so many panels, and the times."""
+    draw(axes := plots.new_axes(count, shown=False), _timeline(times))
     axes[0].set_title(label(title, 80), loc="left")
     axes[0].figure.savefig(path)
 

@@ -24,7 +24,7 @@ def label(name: Any, most: int = 40) -> str:
     return printable(name)[:most].replace("$", r"\$")
 
 
-def new_axes(count: int, height: float = 1.9, shown: bool = True) -> Any:
+def new_axes(count: int, height: float = 1.9, shown: bool = True, aligned: bool = True) -> Any:
     """A column of panels. If `shown`, pyplot knows of the figure, so a notebook displays it."""
     try:
         from matplotlib.figure import Figure
@@ -33,9 +33,8 @@ def new_axes(count: int, height: float = 1.9, shown: bool = True) -> Any:
     options: dict[str, Any] = {"figsize": (10, 1.2 + height * count), "layout": "constrained"}
     if shown:
         from matplotlib import pyplot
-    axes = (pyplot.figure(**options) if shown else Figure(**options)).subplots(count, 1, sharex=True, squeeze=False)[
-        :, 0
-    ]
+    figure = pyplot.figure(**options) if shown else Figure(**options)
+    axes = figure.subplots(count, 1, sharex=aligned, squeeze=False)[:, 0]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return axes
@@ -92,10 +91,12 @@ def feed(ax: Any, times: Any, names: Sequence[Any], table: Array, level: float, 
     x, size = axis(axes, times), 3 if len(table) <= 600 else 1.5
     for panel, (seen, now, predicted, low, high) in zip(axes, table.transpose(1, 2, 0), strict=False):
         band(panel, x, predicted, low, high, level, line)
-        panel.plot(x, seen, ".", color="black", markersize=size, label="observed")
-        panel.plot(x, np.where(np.isnan(seen), now, np.nan), "o", color=RED, markersize=size, label="estimated gap")
+        style = ".-" if np.isnan(predicted + seen).all() else "."  # a history has no forecast to follow
+        panel.plot(x, seen, style, color="black", markersize=size, linewidth=0.6, label="observed")
+        if not np.isnan(table[:, :, 1][np.isnan(table[:, :, 0])]).all():
+            panel.plot(x, np.where(np.isnan(seen), now, np.nan), "o", color=RED, markersize=size, label="estimated gap")
         alone = axes.count(panel) == 1 and np.isfinite(now).any()
-        if alone and (reach := 0.6 * (np.nanmax(now) - np.nanmin(now))):  # early bands are vast
+        if alone and style == "." and (reach := 0.6 * (np.nanmax(now) - np.nanmin(now))):  # early bands are vast
             bottom, top = panel.get_ylim()
             panel.set_ylim(max(bottom, np.nanmin(now) - reach), min(top, np.nanmax(now) + reach))
     legend(axes[0])

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..statespace import passes
 from ..stream import plots
 from ..stream.flags import held
 from ..stream.frames import new_frame
-from ..stream.protocol import core
+from ..stream.layout import Laid
+from ..stream.protocol import Core, core
 from ..stream.results import at_score, half_width
 from ..stream.tables import Names
 from ..stream.time.stamps import Dress
@@ -108,38 +110,69 @@ def backtest(
     >>> bool((result.ratio < 0.1).all())
     True
     """
-    z, wrapped = half_width(level), isinstance(forecaster("model", model), Nowcaster)
+    twin, laid = _prepared(model, Y, X, t)
+    tally = _tally(twin, laid, horizon, level, start)
+    dress = laid.table.times.dress if laid.table.times else None
+    return Backtest(twin.channels.names, level, *tally.scores(tally.sums), dress)  # type: ignore[call-arg, arg-type]
+
+
+def tally_of(model: Any, Y: Any, t: Any, horizon: int, level: float, start: int) -> Tally:
+    """A backtest's sums, which can be added to another's."""
+    return _tally(*_prepared(model, Y, None, t), horizon, level, start)
+
+
+def ahead_of_each(model: Any, Y: Any, t: Any, horizon: int, level: float) -> tuple[Names, Array]:
+    """After each row, the forecast of the row so far on: (rows, channels, 3), of the mean and the interval."""
+    twin, laid = _prepared(model, Y, None, t)
+    found = _forecasts(twin, laid, horizon, level, range(1, len(laid.rows) + 1))
+    table = laid.back(np.concatenate([np.stack([part[:, -1] for part in parts], axis=2) for _, *parts in found]))
+    return twin.channels.names, np.where(np.isfinite(table).all(axis=2, keepdims=True), table, np.nan)
+
+
+def _prepared(model: Any, Y: Any, X: Any, t: Any) -> tuple[Core, Laid]:
+    """A copy of the model, and the rows that it is about to learn."""
+    wrapped = isinstance(forecaster("model", model), Nowcaster)
     twin = core(core(model).on_grid(model.freq) if wrapped else copy.deepcopy(model))
-    learnt, laid = twin.state["rows"], twin.arranged(Y, X, t)
-    (count, n), state = laid.rows.shape, twin.state
+    laid = twin.arranged(Y, X, t)
     if laid.given.keys() - {"calendar"}:
         raise ValueError("a backtest needs rows that are evenly spaced: give the model a freq")
+    return twin, laid
+
+
+def _padded(values: Array, rows: int) -> Array:
+    return np.vstack([values, np.full((rows, values.shape[1]), np.nan)])
+
+
+def _forecasts(twin: Core, laid: Laid, horizon: int, level: float, origins: range) -> Iterator[tuple[Array, ...]]:
+    """Some origins at a time, as the rows are learnt: their numbers, and the means and the intervals from them."""
+    state, n, z, start = twin.state, laid.rows.shape[1], half_width(level), origins.start
+    planes, size = 2 + state.sizes.get("knot", 0), max(1, _CELLS // (horizon * n))
+    (places, given), inputs = passes.scattered(state, laid.given), _padded(laid.inputs, horizon)
+    early = {name: part[:start] for name, part in laid.given.items()}
+    passes.run(twin.family, state, laid.rows[:start], laid.inputs[:start], False, early)
+    for first in origins[::size]:
+        some = range(first, min(origins.stop, first + size))
+        out = np.empty((planes, len(some), horizon, n))
+        for i, origin in enumerate(some):
+            out[:, i] = twin.foresee(inputs[origin : origin + horizon], planes)
+            if origin < len(laid.rows):
+                twin.channels.target[:], twin.inputs.target[:] = laid.rows[origin], inputs[origin]
+                if len(places):
+                    state.buffer[places] = given[origin]
+                twin.family.learn(state.buffer)
+        shape = out[2:] if planes > 2 else None
+        yield np.array(some), out[0], at_score(out[0], out[1], shape, -z), at_score(out[0], out[1], shape, z)
+
+
+def _tally(twin: Core, laid: Laid, horizon: Any, level: float, start: int | None) -> Tally:
+    (count, n), learnt, now = laid.rows.shape, twin.state["rows"], twin.state["now"]
     horizon = checks.integer("horizon", twin.rows_in(horizon), 1, 100_000)
     start = (0 if learnt else count // 4) if start is None else checks.integer("start", start)
     if start >= count:
         raise InputError(f"the table has {count} rows, and none is left to forecast")
-    rows, inputs = (np.vstack([part, np.full((horizon, part.shape[1]), np.nan)]) for part in (laid.rows, laid.inputs))
-    before = np.where(state["now"] == 0, np.nan, state["now"]) if learnt else np.full(n, np.nan)
-    lasts, tally = held(np.vstack([before, laid.rows]), before), Tally(horizon, n, level)
-    planes, size = 2 + state.sizes.get("knot", 0), max(1, _CELLS // (horizon * n))
-    places, given = passes.scattered(state, laid.given)
-    passes.run(
-        twin.family,
-        state,
-        laid.rows[:start],
-        laid.inputs[:start],
-        False,
-        {name: part[:start] for name, part in laid.given.items()},
-    )
-    for first in range(start, count, size):
-        origins = np.arange(first, min(count, first + size))
-        out = np.empty((planes, len(origins), horizon, n))
-        for i, origin in enumerate(origins.tolist()):
-            out[:, i] = twin.foresee(inputs[origin : origin + horizon], planes)
-            twin.channels.target[:], twin.inputs.target[:] = rows[origin], inputs[origin]
-            if len(places):
-                state.buffer[places] = given[origin]
-            twin.family.learn(state.buffer)
-        ends = (at_score(out[0], out[1], out[2:] if planes > 2 else None, score) for score in (-z, z))
-        tally.add(rows[origins[:, None] + np.arange(horizon)], lasts[origins, None], out[0], *ends)
-    return Backtest(twin.channels.names, level, *tally.scores(tally.sums), laid.table.times and laid.table.times.dress)  # type: ignore[call-arg, arg-type]
+    before = np.where(now == 0, np.nan, now) if learnt else np.full(n, np.nan)
+    lasts, rows = held(np.vstack([before, laid.rows]), before), _padded(laid.rows, horizon)
+    tally = Tally(horizon, n, level)
+    for origins, *forecast in _forecasts(twin, laid, horizon, level, range(start, count)):
+        tally.add(rows[origins[:, None] + np.arange(horizon)], lasts[origins, None], *forecast)
+    return tally

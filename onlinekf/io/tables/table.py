@@ -26,11 +26,21 @@ class Values(list[float]):
     cells: list[str]
 
 
+def _shuffled(moments: list[tuple[Any, Any]]) -> bool:
+    """Whether, of pairs of a time and a key, a good share go back in time and a good share forward."""
+    latest, moves = dict[Any, float](), list[float]()
+    for moment, key in moments:
+        if (tick := instant(moment)) is not None:
+            moves.append(tick - latest.get(key, tick))
+            latest[key] = tick
+    return min(sum(move < 0 for move in moves), sum(move > 0 for move in moves)) > 0.1 * len(moves)
+
+
 class Table:
     """`rows` gives each row once, with its line and a list of values for the channels `names`.
 
     With the `freq` "infer", `grid` is the one that the first rows are on. If it `carries`, a wide table's values are
-    `Values`. If it `grows`, a long table in a pipe may add to its `names`.
+    `Values`. If it `grows`, a long table in a pipe may add to its `names`. If it `sorts`, a shuffled file is put in order.
     """
 
     def __init__(
@@ -40,8 +50,9 @@ class Table:
         tell: Callable[[str, str], None],
         carries: bool = False,
         grows: bool = False,
+        sorts: bool = False,
     ) -> None:
-        self._tell, self._carries, self._grows = tell, carries, grows
+        self._tell, self._carries, self._grows, self._sorts = tell, carries, grows, sorts
         self._ids: list[tuple[int, str]] = []  # columns that were left out for holding one ID, each with it
         self.sheet = sheet = Sheet(source, options, tell)
         try:
@@ -95,7 +106,11 @@ class Table:
         if form:
             self._widen(bool(ticks), backwards)
         else:
-            self.rows = self._sorted(self.rows, None) if backwards else self.rows
+            if self._sorts and not sheet.source.live and _shuffled(moments):
+                self._tell("note", "the rows are out of order, and are sorted by their times")
+                self.rows = self._sorted(self.rows, lambda row: float(instant(row.time) or 0))
+            elif backwards:
+                self.rows = self._sorted(self.rows, None)
             self.grid = self._cadence((key, moment) for moment, key in moments) if options.freq == INFER else self.grid
         if not options.keep_codes:
             self.rows = without_codes(self.rows, sheet, self.names)

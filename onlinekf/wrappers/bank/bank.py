@@ -20,11 +20,16 @@ from ...stream.estimator import Checked, Compiled, Saved
 from ...stream.forecaster import MAX_HORIZON
 from ...stream.layout import Laid, check_plan, lay_out, report
 from ...stream.protocol import core
-from ...stream.results import Replay
+from ...stream.results import Replay, cells
 from ...stream.tables import Names, Table, taken
+from ...stream.time.clock import Plan
 from ...stream.time.stamps import as_list, is_date
-from .clocks import KeyClocks, checked_duration
+from ..monitor.monitor import Monitor
+from ..monitor.results import Alarm, watched
+from ..monitor.watch import Said
+from .clocks import KeyClocks, Schedule, checked_duration
 from .results import Forecasts
+from .watches import KeyWatches
 
 _MOST_BYTES = 2**37
 
@@ -60,7 +65,7 @@ class Bank(Saved):
     Parameters
     ----------
     prototype
-        An `RLS` with one target, or a forecaster. It may have learnt already.
+        An `RLS` with one target, a forecaster, or a `Monitor`. It may have learnt already.
     threads
         How many threads share out the keys during a call.
     on_error
@@ -85,9 +90,10 @@ class Bank(Saved):
     _free = frozenset({"rejected"})
 
     def __init__(self, prototype: Any, *, threads: int = 1, on_error: str = "raise", expire: Any = None) -> None:
-        if not isinstance(prototype, Compiled):
+        if not isinstance(prototype, Compiled | Monitor):
             raise TypeError(
-                f"prototype must be an RLS with one target, or a forecaster that is no wrapper, not {prototype!r}"
+                f"prototype must be an RLS with one target, a forecaster that is no wrapper, or a Monitor, "
+                f"not {prototype!r}"
             )
         core(prototype).check_stack()
         self.prototype, self.threads = prototype, threads
@@ -95,6 +101,8 @@ class Bank(Saved):
         self._clocks, self._key_name = KeyClocks(), "key"
         self._rejected_rows: list[int] = []
         self.rejected: list[tuple[Hashable, InputError]] = []  # the latest call's
+        self._watches = KeyWatches(prototype) if isinstance(prototype, Monitor) else None
+        self._said: Said | None = None  # by monitors, in the latest call
         self._core = core(copy.deepcopy(prototype))  # has every name, and the state of a new key
         self._regression = isinstance(prototype, base.Regressor)
         self._slots: dict[Hashable, int] = {}
@@ -119,10 +127,11 @@ class Bank(Saved):
         places = self._places()
         blocks = self._blocks[: len(places)] if (places == np.arange(len(places))).all() else self._blocks[places]
         found = {"model": self._core.model, "keys": list(self._slots), "fields": self._core.state.dump(blocks)}
+        found |= {"watches": self._watches.dump()} if self._watches else {}
         return found | {"version": FORMAT, "clocks": self._clocks.dump(), "key_name": self._key_name}
 
     def _load(self, state: dict[str, Any]) -> None:
-        if type(state["model"]) is not type(self.prototype):
+        if type(state["model"]) is not type(core(self.prototype).model):
             raise ValueError("the keys' model is not the prototype's")
         self._core, self._slots = core(copy.deepcopy(state["model"])), dict(zip(state["keys"], itertools.count()))
         self._blocks = np.zeros((len(self._slots), len(self._core.state.block)))
@@ -130,6 +139,8 @@ class Bank(Saved):
         if version > 1:
             self._clocks.load(state["clocks"], self._core)
             self._key_name = state["key_name"]
+            if self._watches:
+                self._watches.load(state["watches"])
         else:
             spare = self._core.state.copy()
             for block in self._blocks:
@@ -161,12 +172,25 @@ class Bank(Saved):
         core(model).state.block[:] = block
         if key in self._clocks.own:
             core(model).set_clock(self._clocks.own[key])
-        return model
+        return self._watches.monitor(key, model) if self._watches else model
 
     def __delitem__(self, key: Hashable) -> None:
         """Forget a key. If it comes again, it starts afresh."""
         self._vacant.append(self._slots.pop(key))
         self._clocks.own.pop(key, None)
+        if self._watches:
+            self._watches.own.pop(key, None)
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        """Those that a bank of monitors raised in the latest call. Each names its `key`."""
+        return list(self._said.alarms) if self._said else []
+
+    @property
+    def active(self) -> list[Alarm]:
+        """Those whose faults are still going on."""
+        watches = self._watches.own.values() if self._watches else ()
+        return [alarm for watch in watches for alarm in watch.active.values()]
 
     def freeze(self) -> None:
         """Stop every key, and those to come, from learning parameters."""
@@ -179,6 +203,8 @@ class Bank(Saved):
         if self._regression:
             raise TypeError("an RLS cannot be frozen")
         self._core.state["frozen"] = self._core.state.within(self._blocks, "frozen")[:] = value
+        if self._watches:
+            self._watches.set_frozen(value)
 
     def _refuse(self, keys: list[Any], rejects: dict[int, InputError]) -> list[tuple[Hashable, InputError]]:
         rejected = [(keys[t % len(keys)], error) for t, error in sorted(rejects.items())]
@@ -245,7 +271,11 @@ class Bank(Saved):
         else:
             given = self._core.given(table, None, **options) if options else {}
             rows, controls = self._admit(table, inputs)
-            out = self._learn(self._place(keys, new), rows, controls, sorted(rejects), record, given)
+            slots, laid = self._place(keys, new), Laid(table, rows, controls, given)
+            if self._watches:
+                out = self._watch_rows(keys, slots, laid, sorted(rejects), record)
+            else:
+                out = self._learn(slots, rows, controls, sorted(rejects), record, given)
         self.rejected, self._key_name, self._rejected_rows = self._refuse(keys, rejects), name, sorted(rejects)
         return table, out
 
@@ -266,11 +296,12 @@ class Bank(Saved):
             taken(table, rows), plan, **{name: np.asarray(value)[rows] for name, value in options.items()}
         )
         values, controls = self._admit(table, inputs)
-        slots, out = self._place(keys, new)[rows], Pass.empty(len(keys) if record else 0, model.state)
-        for part in out:
-            part[:] = np.nan if part.ndim > 1 else 0.0
+        slots, out = self._place(keys, new)[rows], self._blank_pass(len(keys) if record else 0)
         laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout.names)
-        for life in range(schedule.lives.max(initial=-1) + 1):  # a key that expires and comes back starts afresh
+        if self._watches:
+            self._said = self._watches.run(model, self._blocks, keys, slots, schedule, laid, self._clocks, out)
+        lives = 0 if self._watches else schedule.lives.max(initial=-1) + 1
+        for life in range(lives):  # a key that expires and comes back starts afresh
             now = schedule.lives == life
             self._blocks[slots[now & schedule.fresh]] = model.state.block
             found = self._learn(
@@ -281,6 +312,24 @@ class Bank(Saved):
         self._clocks.note(model, self._blocks, slots, schedule)
         for key in self._clocks.expired(model, self._blocks, self._slots, self.expire):
             del self[key]
+        return out
+
+    def _blank_pass(self, count: int) -> Pass:
+        out = Pass.empty(count, self._core.state)
+        for part in out:
+            part[:] = np.nan if part.ndim > 1 else 0.0
+        return out
+
+    def _watch_rows(self, keys: list[Any], slots: Array, laid: Laid, bad: list[int], record: bool) -> Pass:
+        """Rows with no times, through monitors."""
+        assert self._watches
+        model, out, rows = self._core, self._blank_pass(len(keys) if record else 0), np.argsort(slots, kind="stable")
+        rows = rows[~np.isin(rows, bad)]
+        plan = Plan(model.clock_for(False), laid.table.times, None, np.ones(len(rows)), [])  # type: ignore[arg-type]
+        schedule = Schedule(rows, plan, np.zeros(len(rows), bool), np.zeros(len(rows), int), {})
+        given = {name: values[rows] for name, values in laid.given.items()}
+        laid = Laid(laid.table, laid.rows[rows], laid.inputs[rows], given)
+        self._said = self._watches.run(model, self._blocks, keys, slots[rows], schedule, laid, self._clocks, out)
         return out
 
     def _learn(self, slots: Array, rows: Array, inputs: Array, bad: list[int], record: bool, given: Any = None) -> Pass:
@@ -301,13 +350,16 @@ class Bank(Saved):
         """
         self._run(keys, Y, X, t, False, by_row)
 
-    def replay(self, keys: Any, Y: Any = None, X: Any = None, t: Any = None, **by_row: Any) -> Replay:
-        """Learn like `learn_many`, and return what was predicted and filled in at each row."""
+    def replay(self, keys: Any, Y: Any = None, X: Any = None, t: Any = None, **by_row: Any) -> Any:
+        """Learn like `learn_many`, and return what the prototype's `replay` does, for each row."""
         table, out = self._run(keys, Y, X, t, True, by_row)
-        return report(self._core.channels, table, out)
+        replay = report(self._core.channels, table, out)
+        return watched(*self._said[:3], cells(replay)) if self._said else replay
 
     def replay_panel(self, Y: Any, X: Any = None, keys: Any = None) -> Replay:
         """The same for an array (rows, keys, channels), and inputs likewise. Keys are 0, 1, ... unless given."""
+        if self._watches:
+            raise TypeError("a bank of monitors takes rows with their keys: use replay")
         Y = np.asanyarray(Y)
         if Y.ndim not in (2, 3) or not Y.size or X is not None and np.shape(X)[:2] != Y.shape[:2]:
             raise InputError(f"a panel and its inputs must have shape (rows, keys, channels), and it has {Y.shape}")

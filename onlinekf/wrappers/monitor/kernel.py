@@ -178,9 +178,8 @@ def _learn_habits(b: Vec, j: int, y: float, error: float, found: Vec, sound: boo
         value = min(found[k], tune(b, 16) * max(record[THRESHOLD], tune(b, 45) * tune(b, 20 + k)))
         if k == NOVELTY and count < 200.0:
             value = min(value, 0.05)  # at first, much is new
-        note(
-            record, value, _SHARES[k] * b[SHARE], tune(b, 20 + k), tune(b, 25 + k) * caution, tune(b, 30 + k) * caution
-        )
+        note(record, value, _SHARES[k] * b[SHARE], tune(b, 20 + k), tune(b, 25 + k) * caution, tune(b, 30) * caution)
+        record[THRESHOLD] = min(record[THRESHOLD], tune(b, 51 + k) * (1e-4 / b[SHARE]) ** 0.25)
     rate, most = max(tune(b, 17), 1.0 / count), 1e9 if count < 16.0 else 10.0
     for at, size in (SPREAD, abs(y - channel[MEAN])), (ERROR, abs(error)), (CHANGE, abs(y - channel[LAST])):
         channel[at] += rate * ((min(size, most * channel[at]) if channel[at] > 1e-9 * size else size) - channel[at])

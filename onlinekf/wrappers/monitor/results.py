@@ -9,7 +9,7 @@ import numpy as np
 from ...runtime.pointers import Array
 from ...stream import plots
 from ...stream.frames import new_frame
-from ...stream.results import OfTable, cells
+from ...stream.results import Cells, OfTable, cells, with_cells
 
 _COLOURS = {"spike": "#d1495b", "shift": "#e08e0b", "noisy": "#8e5bb5", "stuck": "#2a9d8f", "silent": "#6c757d"}
 
@@ -55,7 +55,8 @@ class Watched(OfTable):
         """The time, `score`, `raised` and `active`, and the `alarms` of each row as text."""
         found, texts = cells(self), np.full(len(self.score), "", object)
         for alarm in self.alarms:
-            texts[alarm.row] += f"{'; ' * bool(texts[alarm.row])}{alarm.channel}: {alarm.kind}"
+            who = alarm.channel if alarm.key is None else f"{alarm.key} {alarm.channel}"
+            texts[alarm.row] += f"{'; ' * bool(texts[alarm.row])}{who}: {alarm.kind}"
         times, parts = found.in_order(self.score, self.raised, self.active, texts)
         dress = found.times and found.times.dress
         label = dress.name if dress else "row"
@@ -76,6 +77,12 @@ class Watched(OfTable):
         return draw(
             ax, times, [found.names[j] for j in order], values, [(places[alarm.row], alarm) for alarm in self.alarms]
         )
+
+
+def watched(scores: Array, active: Array, alarms: list[Alarm], table: Cells) -> Watched:
+    raised = np.zeros(len(scores), bool)
+    raised[[alarm.row for alarm in alarms]] = True
+    return with_cells(Watched(scores, raised, active | raised, alarms), table)
 
 
 def draw(ax: Any, times: Any, names: list[Any], values: Array, alarms: list[tuple[int, Alarm]]) -> Any:

@@ -8,10 +8,10 @@ import numpy as np
 
 import onlinekf as okf
 
-from ..io import output, plots
-from ..io.tables.reader import Reader
-from ..io.tables.sheet import Options
-from .console import UsageError, distinct, tell, usage, write
+from ...io import output, plots
+from ...io.tables.reader import Reader
+from ...io.tables.sheet import Options
+from ..console import UsageError, distinct, tell, usage, write
 
 
 def _integers(option: str, text: str) -> tuple[int, ...]:

@@ -9,13 +9,13 @@ import numpy as np
 
 import onlinekf as okf
 
-from ..io import output, plots
-from ..io.tables import vintages
-from ..io.tables.sheet import Options
-from ..stream.time.calendar import Frequency
-from ..stream.time.stamps import DAY, to_datetime
-from ..wrappers.nowcaster import learn_release
-from .console import UsageError, tell, usage, write
+from ...io import output, plots
+from ...io.tables import vintages
+from ...io.tables.sheet import Options
+from ...stream.time.calendar import Frequency
+from ...stream.time.stamps import DAY, to_datetime
+from ...wrappers.nowcaster import learn_release
+from ..console import UsageError, tell, usage, write
 
 
 class Job(NamedTuple):

@@ -1,0 +1,92 @@
+"""`onlinekf demo`."""
+
+import datetime as dt
+from typing import Any
+
+import numpy as np
+from river import datasets
+
+import onlinekf as okf
+
+from ...io import plots as files
+from ...stream import plots
+from ...stream.flags import held
+from ...stream.results import cells
+from ...stream.time.stamps import Times, read_times
+from ...wrappers.monitor.results import draw
+from ..console import usage, write
+
+_HORIZON, _LEVEL, _HOLE, _EVERY, _WEEK = 24, 0.9, 6, 53, 168
+
+
+def _feed() -> tuple[Times, np.ndarray]:
+    """Every hour, with NaN for those that were not recorded."""
+    known = {row["Time"].astimezone(dt.UTC): flow for row, flow in datasets.WaterFlow()}
+    first, hour = min(known), dt.timedelta(hours=1)
+    hours = [first + step * hour for step in range((max(known) - first) // hour + 1)]
+    return read_times(hours), np.array([[known.get(time, np.nan)] for time in hours])
+
+
+def _rmse(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(errors**2)))
+
+
+def show(plot: str | None) -> None:
+    if plot:
+        with usage():
+            files.check(plot)
+    times, flow = _feed()
+    count, last = len(flow), held(flow, np.full(1, np.nan))
+    write(
+        f"Real data: the water flow in a pipeline, in l/s, from river's WaterFlow. {count:,} hours, of which\n"
+        f"{np.isnan(flow).sum()} were not recorded. Nothing below has any settings.\n"
+    )
+
+    model = okf.Auto()
+    model.learn_many(flow[:-_HORIZON], t=times.take(slice(-_HORIZON)))
+    dist, truth = model.forecast_dist(_HORIZON), flow[-_HORIZON:]
+    write(
+        f"\nForecast of the last day, which was held back\n  {'UTC':17}{'forecast':>9}{'90% interval':>17}{'true':>8}\n"
+    )
+    for step in range(0, _HORIZON, 6):
+        low, high = (end[step, 0] for end in dist.interval(_LEVEL))
+        figures = f"{dist.mean[step, 0]:9.1f}{low:8.1f} to{high:6.1f}{truth[step, 0]:8.1f}"
+        write(f"  {dist.times[step]:%Y-%m-%d %H:%M} {figures}\n")  # type: ignore[index]
+    ratio = okf.backtest(okf.Auto(), flow, _HORIZON, t=times).ratio.mean()
+    write(
+        f"  RMSE {_rmse(dist.mean - truth):.2f}, against {_rmse(last[-_HORIZON - 1] - truth):.2f} for the last value."
+    )
+    write(f" From every hour, it is {ratio:.2f} of the last value's.\n")
+
+    holes = (np.arange(count) % _EVERY >= _EVERY - _HOLE)[:, None] & ~np.isnan(flow)
+    holed = np.where(holes, np.nan, flow)
+    filled = okf.Auto().smooth(holed, t=times)
+    ours, naive = (_rmse((guess - flow)[holes]) for guess in (filled.filled, held(holed, np.full(1, np.nan))))
+    write(f"\nGaps filled: the real ones, and {holes.sum()} more hours that were hidden as a test\n")
+    write(f"  RMSE {ours:.2f} in the hidden hours, against {naive:.2f} for the last value.\n")
+
+    alarms = okf.Monitor().replay({"flow": flow[:, 0]}, t=times).alarms
+    write("\nFaults caught, with no look ahead\n")
+    for alarm in alarms:
+        seen = "no value" if alarm.kind == "silent" else f"{alarm.value:.1f}"
+        write(f"  {alarm.since:%Y-%m-%d %H:%M}  {alarm.kind:7}{seen:>9} where {alarm.expected:.1f} was expected\n")
+    if plot:
+        _draw(plot, times, flow, dist, cells(filled).results(_LEVEL), alarms)
+        write(f"\nThe picture is in {plot}.\n")
+
+
+def _draw(path: str, times: Times, flow: np.ndarray, dist: Any, filled: np.ndarray, alarms: list[Any]) -> None:
+    ahead, gaps, faults = plots.new_axes(3, 2.2, shown=False, aligned=False)
+    x = plots.axis([ahead], times.take(slice(-_WEEK, None)))
+    ahead.plot(x, flow[-_WEEK:], ".-", color="black", linewidth=0.6, markersize=3, label="observed")
+    plots.band(ahead, x[-_HORIZON:], dist.mean[:, 0], *(end[:, 0] for end in dist.interval(_LEVEL)), _LEVEL, "forecast")
+    last = held(flow, np.full(1, np.nan))[-_HORIZON - 1, 0]
+    ahead.plot(x[-_HORIZON:], np.full(_HORIZON, last), "--", color="grey", linewidth=0.9, label="last value")
+    ahead.set_ylabel("flow")
+    plots.legend(ahead)
+    middle = slice(len(flow) // 2, len(flow) // 2 + 2 * _WEEK)
+    plots.feed(gaps, times.take(middle), ["flow"], filled[middle], _LEVEL, "estimate")
+    draw(faults, times, ["flow"], flow, [(alarm.row, alarm) for alarm in alarms])
+    for panel, title in (ahead, "Forecast"), (gaps, "Gaps filled"), (faults, "Faults caught"):
+        panel.set_title(title, loc="left")
+    ahead.figure.savefig(path)
