@@ -5,7 +5,9 @@ import os
 import sys
 import warnings
 
-SECTIONS = ["rls", "varma", "kalman", "arima", "nowcast", "bank", "command", "accuracy", "machine", "spark"]
+SECTIONS = (
+    "auto scoreboard monitor live rls varma kalman arima nowcast bank fleet command accuracy machine spark".split()
+)  # noqa: SIM905
 
 if __name__ == "__main__":
     for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":

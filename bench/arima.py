@@ -29,7 +29,7 @@ def main():
         lambda: [ours() for _ in range(5)],
         lambda: [nixtla() for _ in range(5)],
         5,
-        "target 10, goal 25",
+        "target 25, goal 50",
     )
     race("the same, with the peer's cheaper conditional sum of squares", ours, lambda: nixtla("CSS"))
     race("the airline fit: SARIMAX", ours, statsmodels, 1, "target 30")

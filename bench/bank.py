@@ -15,10 +15,8 @@ def panel():
     model, series = okf.StateSpace.local_trend(1.0, 0.1, 2.0, cov0=10.0), np.ascontiguousarray(Y[:, :, 0].T)
     peer = simdkalman.KalmanFilter(model.transition, model.state_cov, model.observation, 2.0)
 
-    empty = {threads: [okf.Bank(okf.KalmanFilter(model), threads=threads) for _ in range(32)] for threads in (1, 2)}
-
     def ours(threads=1):
-        return (bank := empty[threads].pop()), bank.replay_panel(Y)
+        return (bank := okf.Bank(okf.KalmanFilter(model), threads=threads)), bank.replay_panel(Y)
 
     def theirs(**options):
         return peer.compute(series, 0, np.zeros(2), model.cov0, filtered=True, smoothed=False, **options).filtered
@@ -29,7 +27,7 @@ def panel():
     close(bank[77].state, means[77, -1])
     one, two = best(ours, lambda: ours(2), rounds=30)
     full, lean = best(theirs, lambda: theirs(covariances=False, observations=False), rounds=3)
-    compare("local-trend panel, 10,240 keys: simdkalman, means and variances", one, full, "target 40, goal 100")
+    compare("local-trend panel, 10,240 keys: simdkalman, means and variances", one, full, "target 80, goal 150")
     compare("the same, with the peer giving state means only", one, lean)
     compare("two threads against one", two, one, "target 1.6")
     halves = [lambda: BUSY(np.full(48, 0.5), 5 * 10**6)] * 2
@@ -50,8 +48,8 @@ def arrivals(keys, rounds=8):
 def main():
     panel()
 
-    def ours(keys, Y):
-        (bank := okf.Bank(okf.VARMA())).learn_many(keys, Y)
+    def ours(keys, Y, threads=1):
+        (bank := okf.Bank(okf.VARMA(), threads=threads)).learn_many(keys, Y)
         return bank
 
     large, small = arrivals(100_000), arrivals(10_000)
@@ -72,9 +70,12 @@ def main():
         "target 3",
         2,
     )
+    long_rows = arrivals(2000, 400)
+    one, two = best(lambda: ours(*long_rows), lambda: ours(*long_rows, 2))
+    compare("2,000 keys of VARMA(p=1), 400 rows each: two threads against one", two, one, "target 1.6")
     (less, _), (more, _) = memory(lambda: ours(*small)), memory(lambda: ours(*large))
     short, long = best(lambda: ours(*small), lambda: ours(*large), rounds=3)
-    show("bytes a key", f"{more / 100_000:,.0f}  target 4,000")
+    show("bytes a key", f"{more / 100_000:,.0f}")
     show(
         "ten times the keys",
         f"{more / less:.1f} x the memory (target 12), {long / short / 10:.2f} x the time a row (2)",

@@ -24,14 +24,17 @@ def call(*command, **options):
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (tiny := folder / "tiny.csv").write_text("a,b\n1,2\n3,4\n")
-        start = time.perf_counter()
-        call(*COMMAND, "run", tiny, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")})
-        show("run on two rows, cold cache", f"{seconds(time.perf_counter() - start)}  target 20 s")
-        jobs = [*COMMAND, "--help"], [*COMMAND, "run", tiny], [sys.executable, "-c", "import numba, river.time_series"]
-        helped, warm, imports = best(*(lambda job=job: call(*job) for job in jobs), rounds=10)
-        show("--help", f"{seconds(helped)}  target 0.3 s")
-        show("run on two rows, warm cache, over the imports", f"{seconds(warm)}, {warm / imports:.2f} x  target 1.5")
+        (tiny := folder / "tiny.csv").write_text(
+            "time,a,b\n" + "".join(f"2024-01-01 {h:02}:00,{h % 5},{h % 3}\n" for h in range(24))
+        )
+        show("--help", f"{seconds(best(lambda: call(*COMMAND, '--help'))[0])}  target 0.3 s")
+        for verb in "forecast", "run":
+            start = time.perf_counter()
+            call(*COMMAND, verb, tiny, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / verb)})
+            show(f"{verb} on 24 rows, cold cache", f"{seconds(time.perf_counter() - start)}  target 20 s")
+            jobs = [*COMMAND, verb, tiny], [sys.executable, "-c", "import numba, river.time_series"]
+            warm, imports = best(*(lambda job=job: call(*job) for job in jobs), rounds=10)
+            show("the same with a warm one, over the imports", f"{seconds(warm)}, {warm / imports:.2f} x  target 1.5")
         path, out = shared("sensors/beijing_changping.csv"), folder / "out.csv"
         call(*COMMAND, "run", path, "--out", out)
         table = pd.read_csv(out, float_precision="round_trip")

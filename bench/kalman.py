@@ -2,13 +2,14 @@ import filterpy.kalman
 import kalman
 import numpy as np
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+from threadpoolctl import threadpool_info
 
 import onlinekf as okf
 from tests.support import blank, close, draw, random_model
 
-from .timing import race
+from .timing import race, show
 
-SIZES = {(2, 1): (4, 8), (6, 2): (3, 5), (20, 4): (1.5, 3), (50, 10): (1.2, 3)}
+SIZES = {(2, 1): (7, 10), (6, 2): (4.5, 6), (20, 4): (2.5, 4), (50, 10): (2, 3)}
 
 
 def peer_filter(model, Y):
@@ -30,8 +31,8 @@ def replays():
             aim = f"target {target}, goal {goal}" if missing else "target 5"
             race(
                 f"replay ({n}, {m}), {missing:.0%} missing: statsmodels' loglike",
-                lambda: ours.replay(Y),
-                peer.loglike,
+                lambda: okf.KalmanFilter(model).replay(Y),
+                lambda: peer_filter(model, Y).loglike(),
                 count,
                 aim,
             )
@@ -73,6 +74,12 @@ def ticks(n, m):
 
 
 def main():
+    kernels = {
+        f"{pool['internal_api']} {pool['version']}, {pool.get('architecture')}"
+        for pool in threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+    show("the peer's BLAS kernels", sorted(kernels))
     replays()
     ticks(2, 1)
     ticks(6, 2)

@@ -1,4 +1,6 @@
 import numpy as np
+import polars as pl
+import polars_ols  # noqa: F401
 import statsmodels.api as sm
 from river import linear_model
 
@@ -28,7 +30,7 @@ def main():
         return stream(linear_model.BayesianLinearRegression(alpha=1, beta=1))
 
     close(ours().predict_one(rows[0][0]), bayes().predict_one(rows[0][0]), 1e-8)
-    race("predict and learn, 10 features: BayesianLinearRegression", ours, bayes, 5000, "target 6, goal 10")
+    race("predict and learn, 10 features: BayesianLinearRegression", ours, bayes, 5000, "target 10, goal 15")
     race("the same: SGD LinearRegression", ours, lambda: stream(linear_model.LinearRegression()), 5000, "target 1")
     peer, model = sm.RecursiveLS(y, X), okf.RLS(fit_intercept=False)
     model.replay(X, y)
@@ -40,6 +42,17 @@ def main():
         5000,
         "target 8",
     )
+
+    frame = pl.DataFrame(X, schema=names).with_columns(y=y)
+
+    def polars():
+        return frame.select(pl.col("y").least_squares.rls(*names, initial_state_covariance=1.0, mode="predictions"))
+
+    def replay():
+        return okf.RLS(prior_variance=1.0, fit_intercept=False).replay(frame.drop("y"), frame["y"])
+
+    close(polars()["y"][-1], ours().predict_one(rows[-1][0]), 1e-6)  # it predicts each row after learning it
+    race("replay of a polars frame: polars-ols", replay, polars, 5000)
 
     def learnt(blocks):
         model = okf.RLS()

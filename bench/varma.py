@@ -58,5 +58,5 @@ def main():
             result = result.extend(Y[t : t + 1])
 
     times = np.array(best(ours, snarimax, varmax, rounds=4)) / [len(rows), len(rows), 20]
-    compare("predict and learn, p = 2, Changping: ten SNARIMAX", *times[:2], "target 8, goal 20")
+    compare("predict and learn, p = 2, Changping: ten SNARIMAX", *times[:2], "target 22, goal 50")
     compare("the same: VARMAX extend and forecast", *times[::2], "target 200")

@@ -24,13 +24,8 @@ __all__ = ["estimate"]
 
 _BITS = 20
 _STATUSES, _LATE, _BAD, _FORECAST = ("ok", "late", "bad", "forecast"), 1, 2, 3
-_LABELS = [
-    "identity",
-    "key",
-    "tick",
-    "time",
-    "nulls",
-]  # `key` and `time` travel only if those two cannot stand for them
+# `key` and `time` travel only if `identity` and `tick` cannot stand for them.
+_LABELS = ["identity", "key", "tick", "time", "nulls"]
 _DAY = 86_400 * 10**6
 
 
@@ -73,10 +68,10 @@ def _forecasts(job: dict[str, Any], bank: Bank, rows: pd.DataFrame, last: np.nda
     known = [i for i, found in enumerate(times) if found]
     table = np.full((len(dist.mean), len(times), len(job["channels"]), 5), np.nan)
     table[..., 2:] = np.stack([dist.mean, *dist.interval(job["level"])], axis=3)[:, :, order]
-    table = np.where(np.isfinite(table), table, np.nan).swapaxes(0, 1)[known].reshape(-1, 5 * len(job["channels"]))
+    flat = np.where(np.isfinite(table), table, np.nan).swapaxes(0, 1)[known].reshape(-1, 5 * len(job["channels"]))
     out = rows.iloc[np.repeat(last[known], len(dist.mean))][_LABELS].reset_index(drop=True)
     out["tick"] = np.concatenate([[], *(found.utc for found in times if found)]).astype(rows["tick"].dtype)
-    return out.assign(status=np.int8(_FORECAST), **{f"r{j}": column for j, column in enumerate(table.T)})
+    return out.assign(status=np.int8(_FORECAST), **{f"r{j}": column for j, column in enumerate(flat.T)})
 
 
 def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
@@ -91,8 +86,8 @@ def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFra
     table, alarms = np.full((len(rows), count, 5), np.nan), np.full(len(rows), None, object)
     if len(good):
         Y, X = values[good, :count], values[good, count:] if job["inputs"] else None
-        Y = dict(zip(names, Y.T, strict=True)) if job["by_name"] else Y
-        result = bank.replay(keys[good], Y, X, _times(job, ticks[good]) if job["timed"] else None)
+        given = dict(zip(names, Y.T, strict=True)) if job["by_name"] else Y
+        result = bank.replay(keys[good], given, X, _times(job, ticks[good]) if job["timed"] else None)
         table[good] = cells(result).results(job["level"])
         status[good[rejected_rows(bank)]] = _LATE
         for alarm in getattr(result, "alarms", ()):
@@ -101,10 +96,9 @@ def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFra
     table[:, :, 0] = values[:, :count]
     columns = {f"r{j}": column for j, column in enumerate(table.reshape(len(rows), -1).T)}
     out = pd.DataFrame({name: rows[name].array for name in _LABELS} | {"status": status} | columns)
-    if job["horizon"] and len(
-        last := np.array([row for key, row in dict(zip(keys[good].tolist(), good, strict=True)).items() if key in bank])
-    ):
-        out = pd.concat([out, _forecasts(job, bank, rows, last)], ignore_index=True)
+    latest_rows = dict(zip(keys[good].tolist(), good, strict=True)) if job["horizon"] else {}
+    if last := [row for key, row in latest_rows.items() if key in bank]:
+        out = pd.concat([out, _forecasts(job, bank, rows, np.array(last))], ignore_index=True)
     if job["alarms"]:
         out["alarms"] = pd.Series(alarms).reindex(out.index).astype("string")
     return out, newest.to_numpy() if len(newest) == len(bank) and not job["timed"] else newest[bank.keys()].to_numpy()
@@ -178,13 +172,9 @@ def _as_number(column: Any, kind: types.DataType) -> tuple[Any, Callable[[Any], 
 
 def _session_zone(frame: DataFrame) -> str | float | None:
     name = str(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
-    return read_times(
-        [
-            pd.Timestamp(
-                0, tz=name.replace("GMT", "UTC").replace("Z", "UTC") if len(name) < 10 and "/" not in name else name
-            )
-        ]
-    ).dress.zone
+    if len(name) < 10 and "/" not in name:
+        name = name.replace("GMT", "UTC").replace("Z", "UTC")
+    return read_times([pd.Timestamp(0, tz=name)]).dress.zone
 
 
 def estimate(
@@ -235,7 +225,8 @@ def estimate(
     inner.clone(include_attributes=True).learn_one(dict.fromkeys(names) if by_name else [None] * len(names))
     if not names:
         raise ValueError(f"the frame has no channel: it has {frame.dtypes}")
-    job = {"channels": names, "inputs": inputs, "by_name": by_name, "bank": b"".join(checkpoint.encode(bank))}
+    job: dict[str, Any] = {"channels": names, "inputs": inputs, "by_name": by_name}
+    job["bank"] = b"".join(checkpoint.encode(bank))
     job |= {
         "buckets": checks.integer("buckets", buckets, 1, 2**_BITS - 1),
         "level": checks.number("level", level, 0, 1, "()"),

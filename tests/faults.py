@@ -3,6 +3,7 @@
 import numpy as np
 
 KINDS = "spike", "shift", "noisy", "stuck", "silent"
+NOISES = "gaussian", "heavy", "bursty"
 LASTS, WITHIN = 150, 80
 
 

@@ -53,7 +53,8 @@ class Batch(NamedTuple):
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
-    times, keys, rows = ([item for batch in batches for item in batch[part]] for part in (0, 1, 4))
+    parts = "times", "keys", "rows"
+    times, keys, rows = ([item for batch in batches for item in getattr(batch, part)] for part in parts)
     stamps, t = [batch.t for batch in batches if batch.t], None
     if len(stamps) == len(batches):
         utc, local = (np.concatenate([found[part] for found in stamps]) for part in (0, 1))

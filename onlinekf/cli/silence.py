@@ -70,7 +70,7 @@ class Silence:
         return self._given or max(_LEAST_SECONDS, limit, _MARGIN * habit.longest_wait)
 
     def overdue(self) -> Iterator[tuple[Any, Any, Any]]:
-        """Each key that has newly gone silent, with the time of its latest row and the time now, by that row's clock."""
+        """Each key that has newly gone silent, with its latest row's time and the time now, by that row's clock."""
         now = time.monotonic()
         for key, habit in self._habits.items():
             if not habit.overdue and now - habit.heard > self._limit(key, habit):

@@ -56,7 +56,8 @@ FORGETTING = COMMON.scalar("forgetting")
 TIME = COMMON.scalar("time", since=2)  # the latest that was given, in UTC and on the local clock
 LOCAL_TIME = COMMON.scalar("local_time", since=2)
 TIMED = COMMON.scalar("timed", since=2)  # ROWS after the row of that time; 0 if there has been none
-# For each channel: its values; the count, sum of squares and lagged products of its standardised innovations; their past
+# For each channel: its values; the count, sum of squares and lagged products of its standardised innovations;
+# and their past
 LAGS = 4
 VALUES, SCORED, SQUARES, PRODUCTS, PAST = 0, 1, 2, 3, 3 + LAGS
 TALLY = COMMON.learnt("tally", PAST + LAGS, "channel", since=2)

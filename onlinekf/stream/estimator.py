@@ -152,8 +152,8 @@ class Compiled(Saved):
 
     def _move_to(self, state: Packed) -> None:
         """Take another state with the same names."""
-        ports = self._y, self._x
-        self._adopt(state, *zip(*((port.names, port.policy, port.kind) for port in ports), strict=True), self._habits)
+        y, x = self._y, self._x
+        self._adopt(state, (y.names, x.names), (y.policy, x.policy), (y.kind, x.kind), self._habits)
 
     @property
     def _habits(self) -> dict[Any, int]:

@@ -86,7 +86,8 @@ class Flags(NamedTuple):
             left_on = (absent[:, j] & zero & ~other & (held == 1)).any()
             if left_on:
                 warnings.warn(
-                    f"input {name!r} is left out while it is 1, and keeps that value: give 0 to switch it off, or None to hold it",
+                    f"input {name!r} is left out while it is 1, and keeps that value: "
+                    "give 0 to switch it off, or None to hold it",
                     stacklevel=6,
                 )
             column[absent[:, j] & seen & ~zero & ~other] = 0.0

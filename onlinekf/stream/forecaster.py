@@ -284,7 +284,7 @@ class Forecaster(Timed, base.Forecaster):
         return with_cells(Smoothed(state, state_cov, table.wrap(mean), table.wrap(std)), found)
 
     def summary(self) -> Summary:
-        """The parameters with their standard errors, each channel's values and gaps, and whether its innovations look white."""
+        """Parameters with standard errors, each channel's values and gaps, and whether its innovations look white."""
         latest, grid = self._timeline(0, first=0)()[0], self._clock.grid
         facts = [f"{self._state['rows']:,.0f} rows", *[f"a step of {grid}"] * bool(grid)]
         facts += [f"up to {latest.labels()[0]}"] if latest else []

@@ -31,11 +31,9 @@ def _native(backend: str, columns: Mapping[Any, Any], index: Any = None) -> Any:
     if index is not None or backend == "pandas":
         plain = {name: getattr(column, "array", column) for name, column in columns.items()}
         return importlib.import_module(backend).DataFrame(plain, index)
-    return (
-        importlib.import_module(backend).table(columns)
-        if backend == "pyarrow"
-        else nw.from_dict(columns, backend=backend).to_native()
-    )  # type: ignore[arg-type]
+    if backend == "pyarrow":
+        return importlib.import_module(backend).table(columns)
+    return nw.from_dict(columns, backend=importlib.import_module(backend)).to_native()
 
 
 def as_frame(backend: str, index: Any, names: Sequence[Any], kept: Mapping[Any, Any], values: Array) -> Any:

@@ -33,7 +33,7 @@ def check_plan(plan: Plan, width: int) -> None:
 
 
 def _calendar(plan: Plan, counts: Array) -> Array:
-    """For each step: where the next stands on the local clock, and the rows in a day, a week and a year. NaN is unknown."""
+    """For each step: where the next stands on the local clock, and the rows in a day, week and year; or NaN."""
     owner = np.repeat(np.arange(len(counts)), counts)  # a gap goes with the row that ends it
     ahead, found = np.arange(len(owner)) - np.cumsum(counts)[owner] + 2, np.full((len(owner), 4), np.nan)
     stops = [*(first for first, _ in plan.grids[1:]), len(counts)]

@@ -119,7 +119,8 @@ class Distribution:
 
     def plot(self, ax: Any = None, level: float = 0.9, history: Any = None) -> Any:
         """Draw a panel for each channel, after the rows of `history`, a table. Returns the axes."""
-        return plots.forecast(ax, self._times[0], self.names, *self._band(level), level, history)
+        mean, low, high = self._band(level)
+        return plots.forecast(ax, self._times[0], self.names, mean, low, high, level, history)
 
 
 def last_of(dist: Distribution, timeline: Any) -> Distribution:

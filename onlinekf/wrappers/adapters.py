@@ -46,7 +46,8 @@ class Imputer(_Adapter, base.MiniBatchTransformer):
     """A transformer that fills in missing features, from their past and from those that are present.
 
     A pipeline transforms a row both before and after learning it, and gets the same answer each time: a
-    row equal to the one just learnt is taken to be that row, as often as earlier rows came back. Features never observed are left out.
+    row equal to the one just learnt is taken to be that row, as often as earlier rows came back.
+    Features never observed are left out.
 
     Examples
     --------

@@ -42,21 +42,18 @@ def show(plot: str | None) -> None:
         f"{np.isnan(flow).sum()} were not recorded. Nothing below has any settings.\n"
     )
 
+    tested = okf.backtest(okf.Auto(), flow, _HORIZON, t=times)
+    write(f"\nForecasts of the next {_HORIZON} hours, from every hour in turn, with no look ahead\n")
+    write(f"  RMSE {tested.ratio.mean():.2f} of the last value's. ")
+    write(f"The {_LEVEL:.0%} intervals held {tested.coverage.mean():.0%} of the values.\n")
     model = okf.Auto()
     model.learn_many(flow[:-_HORIZON], t=times.take(slice(-_HORIZON)))
-    dist, truth = model.forecast_dist(_HORIZON), flow[-_HORIZON:]
-    write(
-        f"\nForecast of the last day, which was held back\n  {'UTC':17}{'forecast':>9}{'90% interval':>17}{'true':>8}\n"
-    )
-    for step in range(0, _HORIZON, 6):
-        low, high = (end[step, 0] for end in dist.interval(_LEVEL))
-        figures = f"{dist.mean[step, 0]:9.1f}{low:8.1f} to{high:6.1f}{truth[step, 0]:8.1f}"
-        write(f"  {dist.times[step]:%Y-%m-%d %H:%M} {figures}\n")  # type: ignore[index]
-    ratio = okf.backtest(okf.Auto(), flow, _HORIZON, t=times).ratio.mean()
-    write(
-        f"  RMSE {_rmse(dist.mean - truth):.2f}, against {_rmse(last[-_HORIZON - 1] - truth):.2f} for the last value."
-    )
-    write(f" From every hour, it is {ratio:.2f} of the last value's.\n")
+    dist, truth = model.forecast_dist(_HORIZON), flow[-_HORIZON:, 0]
+    low, high = dist.interval(_LEVEL)
+    write(f"  {'The last day, UTC':17}{'forecast':>9}{'interval':>17}{'last value':>12}{'true':>8}\n")
+    for step in np.flatnonzero(~np.isnan(truth))[::6]:
+        figures = f"{dist.mean[step, 0]:9.1f}{low[step, 0]:8.1f} to{high[step, 0]:6.1f}{last[-_HORIZON - 1, 0]:12.1f}"
+        write(f"  {dist.times[step]:%Y-%m-%d %H:%M} {figures}{truth[step]:8.1f}\n")  # type: ignore[index]
 
     holes = (np.arange(count) % _EVERY >= _EVERY - _HOLE)[:, None] & ~np.isnan(flow)
     holed = np.where(holes, np.nan, flow)
@@ -79,7 +76,8 @@ def _draw(path: str, times: Times, flow: np.ndarray, dist: Any, filled: np.ndarr
     ahead, gaps, faults = plots.new_axes(3, 2.2, shown=False, aligned=False)
     x = plots.axis([ahead], times.take(slice(-_WEEK, None)))
     ahead.plot(x, flow[-_WEEK:], ".-", color="black", linewidth=0.6, markersize=3, label="observed")
-    plots.band(ahead, x[-_HORIZON:], dist.mean[:, 0], *(end[:, 0] for end in dist.interval(_LEVEL)), _LEVEL, "forecast")
+    low, high = dist.interval(_LEVEL)
+    plots.band(ahead, x[-_HORIZON:], dist.mean[:, 0], low[:, 0], high[:, 0], _LEVEL, "forecast")
     last = held(flow, np.full(1, np.nan))[-_HORIZON - 1, 0]
     ahead.plot(x[-_HORIZON:], np.full(_HORIZON, last), "--", color="grey", linewidth=0.9, label="last value")
     ahead.set_ylabel("flow")

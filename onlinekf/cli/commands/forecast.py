@@ -35,7 +35,7 @@ def forecast(job: Job, options: Options, horizon: str) -> None:
             model.learn_many(batch.keys, Y, t=batch.t) if job.key else model.learn_many(Y, t=batch.t)
 
         def own(key: Any) -> Any:
-            return model if key is None else model[key] if key in model else model.prototype
+            return model if key is None else model.get(key, model.prototype)
 
         for batch in feed.batches():
             held.append(batch)

@@ -66,7 +66,7 @@ def _ahead(model: Any, batch: Batch, columns: Columns, horizon: int, level: floa
     """After each of the rows that the model is about to learn, its forecast of the row so far on."""
     found = np.empty((len(batch.keys), len(columns.names), len(_AHEAD)))
     for key, rows in batch.by_key().items():
-        own, part = model if key is None else model[key] if key in model else model.prototype, batch.take(rows)
+        own, part = model if key is None else model.get(key, model.prototype), batch.take(rows)
         names, table = ahead_of_each(own, columns.split(part.values)[1], part.t, horizon, level)
         found[rows] = table[:, [names.index(name) for name in columns.names]] if columns.by_name else table
     return found

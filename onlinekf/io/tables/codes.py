@@ -74,7 +74,8 @@ def without_codes(rows: Iterator[Numbered | None], sheet: Sheet, names: list[str
     for j, found in codes.items():
         for code in sorted(found):
             sheet.warn(
-                f"{code:g} in {names[j]!r} is taken for a code for missing: --na {code:g} confirms that, and --keep-codes keeps it"
+                f"{code:g} in {names[j]!r} is taken for a code for missing: "
+                f"--na {code:g} confirms that, and --keep-codes keeps it"
             )
     recent: collections.deque[list[float]] = collections.deque(maxlen=128)
     told, suspects = set[tuple[int, float]](), set[tuple[int, float]]()

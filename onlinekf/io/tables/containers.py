@@ -194,7 +194,8 @@ def _document(source: Source, texts: Iterator[str | None]) -> Records:
         parts.append(text)
         if (size := size + len(text)) > MAX_DOCUMENT:
             raise TableError(
-                f"{source.name} is a JSON document of more than the limit of {MAX_DOCUMENT:,} characters: JSON Lines has none"
+                f"{source.name} is a JSON document of more than the limit of {MAX_DOCUMENT:,} characters: "
+                "JSON Lines has none"
             )
     try:
         levels = [[whole := json.loads("".join(parts), parse_float=str, parse_int=str)]]

@@ -73,7 +73,8 @@ class Grid:
         steps = clock.advance(then, now, not isinstance(row.time, dt.date))[0]
         if now[0] <= then[0]:
             self._complain(
-                f"{place()}: times are {'backward' if now[0] < then[0] else 'repeated'}, yet each row is one step; see --key, --tz and --freq"
+                f"{place()}: times are {'backward' if now[0] < then[0] else 'repeated'}, "
+                "yet each row is one step; see --key, --tz and --freq"
             )
         elif steps > MAX_JUMP:
             self._complain(f"{place()}: the time jumps more than {MAX_JUMP:,} steps, which are not filled in")

@@ -106,7 +106,9 @@ class Headers:
         if len(set(names(header)) - {""}) >= len(values) or not header:
             return [at], header
         for (first, upper), (second, lower) in itertools.pairwise(above):
-            spread = list(itertools.accumulate(upper, lambda left, cell: cell or left))  # merged cells
+            spread = list(upper)
+            for j in range(1, len(spread)):  # merged cells
+                spread[j] = spread[j] or spread[j - 1]
             joined = [" ".join(filter(None, pair)) for pair in itertools.zip_longest(spread, lower, fillvalue="")]
             if (
                 at in (first, second)
@@ -153,7 +155,7 @@ class Headers:
     def turned(
         self, name: str, across: tuple[int, list[str], list[int]], records: Iterator[Record | None]
     ) -> tuple[list[str], list[Record]]:
-        """Such a table with a row for each period. It is read whole. A series is named by the text that sets it apart."""
+        """Such a table, read whole, with a row for each period. A series is named by the text that sets it apart."""
         line, header, places = across
         found = (
             row

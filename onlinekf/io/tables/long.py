@@ -15,15 +15,18 @@ from .sheet import Sheet
 from .times import Numbered, Row
 
 _NAME = re.compile(
-    r"(?i)_?(name|variable|series|channel|sensor|metric|tag|parameter|signal|field|measurement|entity|topic|register|device"
-    r"|station|meter|site|item|symbol|ticker|indicator|ref_area|geo|unique|point|statistic)([ _]?(id|name|code|number|no))?"
+    r"(?i)_?(name|variable|series|channel|sensor|metric|tag|parameter|signal|field|measurement|entity|topic"
+    r"|register|device|station|meter|site|item|symbol|ticker|indicator|ref_area|geo|unique|point|statistic)"
+    r"([ _]?(id|name|code|number|no))?"
 )
 _VALUE = re.compile(r"(?i)(.*[ _.])?(value|val|reading)|state|payload(\..*)?")
 _ATTRIBUTE = re.compile(
-    r"(?i).*(status|quality|flag|comment|note|remark|conf).*|unit(s|_mult|_of_measurement)?|qos|retain|payloadlen|mid|result|table|decimals"
+    r"(?i).*(status|quality|flag|comment|note|remark|conf).*|unit(s|_mult|_of_measurement)?"
+    r"|qos|retain|payloadlen|mid|result|table|decimals"
 )
 ID = re.compile(
-    r"(?i)(.*[ _.])?(id|serial|s/n)|(station|stn|site|meter|device|sensor|logger|serial)[ _]?(id|number|no|nr|code)?|.*[a-z](?-i:Id|ID)"
+    r"(?i)(.*[ _.])?(id|serial|s/n)|(station|stn|site|meter|device|sensor|logger|serial)[ _]?(id|number|no|nr|code)?"
+    r"|.*[a-z](?-i:Id|ID)"
 )
 Name = tuple[str, ...]  # a reading's labels, and last the heading of its value
 
@@ -114,7 +117,7 @@ def widened(
     loose: bool,
     grows: bool,
 ) -> Iterator[Numbered | None]:
-    """A row for each time, or each period of a grid. In a pipe it is complete when all channels, or the next, have come.
+    """A row for each time or period. In a pipe it is complete when all channels, or the next row, have come.
 
     On a `loose` grid, which was only inferred, a channel's second value of a period goes to the next one. If `grows`,
     a new channel joins `names`.
@@ -126,13 +129,12 @@ def widened(
             values = {titles.get(name) or _title(name, titles): value for name, value in found[1].values.items()}
             moment = found[1].time if grid is None else period_number(grid, found[1].time)
             if loose and grid:
-                taken = (
-                    held and held.key == found[1].key and period == moment and not values.keys().isdisjoint(held.values)
-                )
+                same: bool = held is not None and held.key == found[1].key and period == moment
+                taken: bool = same and held is not None and not values.keys().isdisjoint(held.values)
                 moment = min(
                     moment + 1,
                     max(
-                        moment + bool(taken),
+                        moment + taken,
                         latest.get(found[1].key, moment)
                         + (not held or held.key != found[1].key) * (found[1].key in latest),
                     ),
@@ -164,7 +166,8 @@ def widened(
             ]
         ):
             sheet.warn(
-                f"{sheet.place(found[0])}: {again[0]!r} has a second value for one {'period, and the first' if grid else 'time, and the last'} is kept; see --key and --freq"
+                f"{sheet.place(found[0])}: {again[0]!r} has a second value for one "
+                f"{'period, and the first' if grid else 'time, and the last'} is kept; see --key and --freq"
             )
             crowded = True
         held.values.update(

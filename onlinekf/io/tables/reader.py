@@ -70,7 +70,7 @@ def read_table(
     skip_bad: bool = False,
     keep_codes: bool = False,
 ) -> Reader:
-    """Stream a table of CSV, TSV, JSON, Parquet or a workbook, gzipped or zipped or not, from a path, "-" or an open file.
+    """Stream a table of CSV, TSV, JSON, Parquet or a workbook, compressed or not, from a path, "-" or an open file.
 
     Each row has a `time`, a dict of `values` with NaN for gaps, and a `key`. The options are the command
     line's, which docs/command-line.md describes. What cannot be read raises a `TableError`.

@@ -40,7 +40,8 @@ class Table:
     """`rows` gives each row once, with its line and a list of values for the channels `names`.
 
     With the `freq` "infer", `grid` is the one that the first rows are on. If it `carries`, a wide table's values are
-    `Values`. If it `grows`, a long table in a pipe may add to its `names`. If it `sorts`, a shuffled file is put in order.
+    `Values`. If it `grows`, a long table in a pipe may add to its `names`.
+    If it `sorts`, a shuffled file is put in order.
     """
 
     def __init__(

@@ -38,7 +38,8 @@ _SURE_TIME = re.compile(
     r"(?i)(t|ts|time|date|datetime|timestamp|epoch|period|year|step)([ _]?[(\[]?(s|ms|sec|seconds|h|utc)[)\]]?)?"
 )
 _COUNTER = re.compile(
-    r"(?i)|(no|nr)\.?|#|id|idx|index|unnamed: 0|((row|rec|record|seq|sequence|sample|scan|line|entry)[ _.]?(no\.?|nr|nbr|num|number|id|#)?)"
+    r"(?i)|(no|nr)\.?|#|id|idx|index|unnamed: 0"
+    r"|((row|rec|record|seq|sequence|sample|scan|line|entry)[ _.]?(no\.?|nr|nbr|num|number|id|#)?)"
 )
 _EPOCH = dt.datetime(1970, 1, 1)
 
@@ -233,7 +234,7 @@ class TimeColumns:
         return clocks or texts[:1] or self.counters[:1]
 
     def _compact(self, j: int, months: bool) -> Callable[[str], Any] | None:
-        """For digits such as 20240131 or 2024013123. Six of them are a month only if the heading says so, or a year turns."""
+        """For digits such as 20240131 or 2024013123. Six are a month only if the heading says so, or a year turns."""
         texts = [row[j] for row in self.sheet.sample[:200] if row[j]]
         months |= any(a.endswith("12") and b.endswith("01") for a, b in itertools.pairwise(texts))
         for digits, layout in (8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S"), (6, "%Y%m"):

@@ -148,7 +148,8 @@ class ARIMA(Gated):
         transition[-1], drift[-1] = moved["last_row"][:r], moved["summary"][noise.DRIFT] * moved["params"][0]
         return Linear(
             transition, np.eye(1, r), scale * moved["psi"][None, :r], np.zeros((0, 1)), np.zeros((r, 0)), drift,
-            np.zeros(1), state["means"][-1, :r].copy(), scale * np.sqrt(weights[finite, None]) * rows[finite], rows[~finite],
+            np.zeros(1), state["means"][-1, :r].copy(),
+            scale * np.sqrt(weights[finite, None]) * rows[finite], rows[~finite],
         )  # fmt: skip
 
     def _outlook(self, inputs: Array) -> Outlook:

@@ -125,7 +125,8 @@ def _keep_stable(b: Vec) -> None:
 def _relinearise(b: Vec) -> None:
     """Bring the past rows' gradients up to date where the constant and the noise's polynomials multiply.
 
-    Else, while a misfit input or a change of level makes the noise look like a random walk, the constant would stick where it is.
+    Else, while a misfit input or a change of level makes the noise look like a random walk, the constant
+    would stick where it is.
     """
     ratio, triangle, change = 1.0, mat(b, TRIANGLE), vec(b, CHANGE)
     for k in range(4):

@@ -48,9 +48,8 @@ def seasons_in_use(state: Packed) -> set[float]:
         for weights, triangle in zip(state["information"], state["triangles"].reshape(-1, d, d + 1), strict=True):
             if (period := float(seasons[number, f.PERIOD])) in found:
                 break
-            tail = np.linalg.qr((np.sqrt(weights[:d, None]) * (triangle + np.eye(d, d + 1)))[:, columns], mode="r")[
-                -3:-1, -3:
-            ]
+            factor = np.sqrt(weights[:d, None]) * (triangle + np.eye(d, d + 1))
+            tail = np.asarray(np.linalg.qr(factor[:, columns], mode="r"))[-3:-1, -3:]
             if tail[:, 2] @ tail[:, 2] > _EVIDENCE * _VARIANCE and np.linalg.solve(tail[:, :2], tail[:, 2]).sum() > 0.2:
                 found.add(period)
     return found
@@ -75,7 +74,7 @@ def effects(state: Packed, names: Names, inputs: Names) -> Iterator[Parameter]:
             yield (
                 f"weight of season {state['season'][number, f.PERIOD]:g}[{name}]",
                 coef[steps].sum(),
-                np.linalg.norm(rows[steps].sum(axis=0)),
+                float(np.linalg.norm(rows[steps].sum(axis=0))),
             )
         if len(names) > 1:
             yield f"weight of the other channels[{name}]", coef[f.LEAD], errors[f.LEAD]

@@ -23,7 +23,7 @@ from .intervals import (
 )
 from .memory import remember
 from .profiles import follow_clock_changes
-from .season_search import follow_calendar, listen
+from .season_search import CERTAIN, follow_calendar, listen
 
 FILL_STD, FLOOR = RUNGS, RUNGS + 1  # the rows of SHAPE after the quantiles
 _GOLDEN = 0.6180339887498949
@@ -74,7 +74,7 @@ def expect(b: Vec) -> None:
 
 @kernel
 def _describe(b: Vec, j: int, band: int, mean: float, deviation: float, shape: Mat, first: int, stride: int) -> float:
-    """Write a prediction's shape in column j, on every `stride`-th row, unless that is 0. Returns its standard deviation."""
+    """Write a prediction's shape in column j, on every `stride`-th row, unless that is 0. Returns its deviation."""
     channel, ladder = mat(b, f.CHANNEL)[j], ladder_of(b, j, band)
     known = channel[f.COUNT] > 1.0 and deviation < math.inf
     std = deviation * ladder[f.LADDER_STD] if known else math.inf
@@ -94,6 +94,16 @@ def _describe_next(b: Vec, j: int, shape: Mat, first: int, wanted: bool) -> floa
     return _describe(b, j, f.band_of(age), vec(b, PREDICTED)[j], deviation, shape, first, 1 if wanted else 0)
 
 
+@inline
+def _error_for_weight(channel: Vec, unit: float, horizon: float, grown: float) -> float:
+    """Where the next row is nearly certain, `grown` counts in tiny units, and must not multiply the least error."""
+    usual = max(channel[f.SETTLED], _LEAST_ERROR * channel[f.TYPICAL])
+    restless = usual + _RESTLESS_WEIGHT[0 if horizon == 1.0 else 1] * max(0.0, unit - usual)
+    if channel[f.CALM] > CERTAIN * channel[f.TYPICAL] or unit > usual:
+        return grown * restless
+    return max(grown * unit, usual * min(grown, math.sqrt(horizon)))
+
+
 @kernel
 def _score(b: Vec, j: int, example: Vec, value: float, claim: float, expected: float, shown: float) -> None:
     """Learn an example whose row has come. `expected` was its own forecast, and `shown` the one given."""
@@ -105,8 +115,7 @@ def _score(b: Vec, j: int, example: Vec, value: float, claim: float, expected: f
         return
     if horizon == 1.0:
         note_sway(channel, abs(value - shown) / (phase_factor(b, j, b[f.POSITION]) * grown))
-    usual = max(channel[f.SETTLED], _LEAST_ERROR * channel[f.TYPICAL])
-    deviation = grown * (usual + _RESTLESS_WEIGHT[min(band, 1)] * max(0.0, notes[f.UNIT] - usual))
+    deviation = _error_for_weight(channel, notes[f.UNIT], horizon, grown)
     regressions.learn(b, j, band, example, value - notes[f.BASE], expected - notes[f.BASE], deviation, 1.0)
     regressions.judge(
         b,

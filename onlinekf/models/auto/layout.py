@@ -32,9 +32,8 @@ CLUES = 6  # the features of a fill
 LAYOUT = COMMON.extend()
 POSITION = LAYOUT.scalar("position")  # of the next row, on the local clock
 SLIP = LAYOUT.scalar("slip")  # how far the data have shown that to be from a count of the rows
-SLIPS = LAYOUT.state(
-    "slips", 4
-)  # recent misfits an hour earlier, now and an hour later; and for how long one of those has won
+# Recent misfits an hour earlier, now and an hour later; and for how long one of those has won.
+SLIPS = LAYOUT.state("slips", 4)
 AUTOMATIC = LAYOUT.scalar("automatic")
 CALENDAR = LAYOUT.state("calendar", 4)  # see `stream.layout`; the step uses up the first entry
 LAST = LAYOUT.state("last", "input")
@@ -85,7 +84,7 @@ JOINT_U = LAYOUT.learnt("joint_triangle", "joint_row", "partner")
 SLOPES = LAYOUT.learnt("slopes", "joint_row", "partner")  # of each on the others; transposed
 JOINED = LAYOUT.scalar("joined")
 
-# For the pooled shocks, and the pooled levels: a ring of the series, newest first from its HEAD; and its lagged products
+# For the pooled shocks and the pooled levels: a ring of the series, newest first from HEAD; and its lagged products
 HISTORY = LAYOUT.learnt("history", 2, LAGS + 4)
 PRODUCTS = LAYOUT.learnt("products", 2, LAGS + 4)
 EARS = LAYOUT.state("ears", 2, 5)

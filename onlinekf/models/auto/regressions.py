@@ -26,7 +26,7 @@ _FARTHEST = f.BAND_ENDS[-1]
 
 @kernel
 def features(b: Vec, j: int, horizon: float, position: float, example: Vec) -> None:
-    """Channel j's, for the row that is `horizon` after its last value and stands at `position`. Inputs count as held."""
+    """Channel j's, for the row `horizon` after its last value, which stands at `position`. Inputs count as held."""
     channel, own, band = mat(b, f.CHANNEL)[j], mat(b, f.OWN)[j], f.band_of(horizon)
     copy(example, own, padded(f.feature_count(b) + f.NOTES))
     example[f.TREND] = channel[f.SLOPE] * min(horizon, _FARTHEST)

@@ -8,7 +8,8 @@ import math
 
 from ...linalg.dense import add, clear, scale
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Vec, mat, tail, vec
+from ...runtime.pointers import Vec, length, mat, tail, vec
+from ...statespace.family import Y
 from . import layout as f
 from .profiles import begin
 from .regressions import unsettle
@@ -18,6 +19,7 @@ _COMB_EVIDENCE, _COSINE_EVIDENCE = 5.5, 8.0  # standard errors: hundreds of peri
 _LEAST, _LEAST_MULTIPLE, _LEAST_ALONE = 0.03, 0.04, 0.15  # a comb's height: any; on a season in use; on little evidence
 _NEAR = 0.06  # two periods so near are the same season
 _LEAST_RISE = 0.15  # of the levels' autocorrelation, from its trough
+CERTAIN = 0.1  # one-step errors below this share of a typical change leave nothing to explain
 _MEMORY = 6000.0  # rows
 _LONGEST = 700_000.0  # of the calendar's cycles, in rows
 
@@ -193,7 +195,7 @@ def _smooth_season(b: Vec, lags: int) -> float:
 
 @kernel
 def _adopt(b: Vec, ear: int, period: float) -> None:
-    """It takes the place of a found season that is near it, or its overtone; else a free one; else that of the last found."""
+    """It replaces a found season that is near it, or its overtone; else takes a free place, or the last found."""
     chosen, merit = -1, 0
     for number in range(f.SEASONS):
         season = mat(b, f.SEASON)[number]
@@ -217,6 +219,15 @@ def _adopt(b: Vec, ear: int, period: float) -> None:
 
 
 @kernel
+def _explained(b: Vec) -> bool:
+    """Is a season in use, and every channel all but certain? What is left then repeats with anything."""
+    certain = mat(b, f.SEASON)[0, f.PERIOD] > 0.0
+    for j in range(length(b, Y)):
+        certain &= mat(b, f.CHANNEL)[j, f.CALM] <= CERTAIN * mat(b, f.CHANNEL)[j, f.TYPICAL]
+    return certain
+
+
+@kernel
 def listen(b: Vec, ear: int, value: float) -> None:
     """Take in a row of one of the two pooled series, and now and then look for a season in it."""
     counts, history, products, lags = mat(b, f.EARS)[ear], mat(b, f.HISTORY)[ear], mat(b, f.PRODUCTS)[ear], _lags(b)
@@ -236,14 +247,12 @@ def listen(b: Vec, ear: int, value: float) -> None:
         for lag in range(count & -4, count):
             out[lag] += value * past[lag]
     rows = int(counts[f.LISTENED])
-    if (
-        rows >= (48 if ear == _SHOCKS else 128)
-        and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0
-        and products[0] > 0.0
-    ):
-        period = (
-            _sharp_season(b, min(lags, rows * 2 // 3)) if ear == _SHOCKS else _smooth_season(b, min(lags, rows // 2))
-        )
+    due = rows >= (48 if ear == _SHOCKS else 128) and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0
+    if due and products[0] > 0.0:
+        if ear == _SHOCKS:
+            period = 0.0 if _explained(b) else _sharp_season(b, min(lags, rows * 2 // 3))
+        else:
+            period = _smooth_season(b, min(lags, rows // 2))
         if not abs(period - counts[f.CANDIDATE]) <= (0.02 * period if ear == _LEVELS else 0.0):
             counts[f.CANDIDATE], counts[f.PROPOSED] = period, float(rows)
         elif period > 0.0 and rows >= min(1.25 * counts[f.PROPOSED], counts[f.PROPOSED] + 256.0):  # it has held

@@ -69,6 +69,7 @@ class KalmanFilter(Gated):
     (array([1.]), array([[0.5]]))
     """
 
+    model: StateSpace
     gate = Setting(0, math.inf, "()", optional=True)
     _family = kalman.FAMILY
 
@@ -200,7 +201,7 @@ class KalmanFilter(Gated):
             np.isnan(table.values if self._y.policy == "unnamed" else self._y.arrange(table)), dt, overrides
         )
 
-    def learn_one(self, y: Any, x: Any = None, dt: float | None = None, t: Any = None, **overrides: Any) -> None:
+    def learn_one(self, y: Any, x: Any = None, dt: float | None = None, t: Any = None, **overrides: Any) -> None:  # type: ignore[override]
         """Learn the next row, at time `t` or `dt` after the one before. `x` is the control for the move that follows.
 
         `transition`, `state_cov`, `noise_input` and `control` replace the model's for the move into this

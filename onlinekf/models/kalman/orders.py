@@ -55,7 +55,8 @@ class Orders:
             self.fractions if own is None else takes_fractions(self._checked("transition", own, {}, False))
         ):
             raise ValueError(
-                f"dt={dt} is not a whole number of steps, and this model has no continuous-time form: see StateSpace.continuous"
+                f"dt={dt} is not a whole number of steps, and this model has no continuous-time form: "
+                "see StateSpace.continuous"
             )
         return dt
 
@@ -131,7 +132,8 @@ class Orders:
             if dt is None:
                 raise ValueError(f"{', '.join(overrides)} must be at most 1e140 in size")
             raise ValueError(
-                f"state_cov has no continuous-time form for dt={dt}, or so long a step overflows: see StateSpace.continuous"
+                f"state_cov has no continuous-time form for dt={dt}, or so long a step overflows: "
+                "see StateSpace.continuous"
             )
 
     def withdraw(self) -> None:

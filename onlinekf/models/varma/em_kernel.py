@@ -116,7 +116,7 @@ def _untried(b: Vec) -> bool:
 
 @inline
 def _joint(b: Vec, n: int, size: int, sources: int) -> float:
-    """The pre-array of (y_t, window), and STD. The uncertainty of the parameters inflates the noise, by what is returned."""
+    """The pre-array of (y_t, window), and STD. The parameters' uncertainty inflates the noise, by what is returned."""
     m, d, wide = padded(n), length(b, COEF), padded(size)
     t, w, noise, factor = mat(b, T), corner(mat(b, W), n, 0), mat(b, NOISE), mat(b, FACTOR)
     copy(tail(vec(b, MEAN), m), vec(b, WINDOW), wide)

@@ -120,7 +120,7 @@ def _learn(b: Vec, j: int, value: float, gap: float) -> None:
 
 @inline
 def watch(b: Vec, j: int, now: Vec, gap: float, value: float, learning: bool) -> None:
-    """Channel j at the row that is `gap` rows after its last value. A gap teaches only if it was followed throughout."""
+    """Channel j at the row `gap` rows after its last value. A gap teaches only if it was followed throughout."""
     pace, observed = mat(b, PACE)[j], not math.isnan(value)
     if learning and pace[ADJACENT] < _WATCHED and (pace[VARIANCE] > 0.0 if gap > 1.0 else not observed):
         _follow(b, j, now, gap == 1.0)

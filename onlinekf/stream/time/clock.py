@@ -18,7 +18,10 @@ MAX_JUMP = 100_000  # periods, on a grid that was given
 LONGEST_GAP = 1000  # rows, on one that was inferred: a longer gap counts as this long
 _SAMPLE = 24  # the step is inferred from this many intervals, and again when so many in a row do not fit it
 _UNEVEN = 0.12
-_ADVICE = "yet each row is one step: give the model a freq, such as 'h' or 'infer', to put the rows in order and make skipped periods gaps"
+_ADVICE = (
+    "yet each row is one step: give the model a freq, such as 'h' or 'infer', "
+    "to put the rows in order and make skipped periods gaps"
+)
 _ROUND = [unit * count for unit in (1e6, 6e7) for count in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30)]
 _ROUND += [36e8 * count for count in (1, 2, 3, 4, 6, 8, 12, 24, 48, 168, 336)] + [
     1e3,
@@ -290,7 +293,7 @@ class Clock:
         """The times of the rows so far ahead, if they can be known."""
         dress = self.dress or Dress()
         grid = Frequency(1 if dress.style == "number" else "s") if self.rule == "elapsed" else self.grid
-        return grid and grid.after(*latest[:2], latest.since + ahead, dress)
+        return grid.after(*latest[:2], latest.since + ahead, dress) if grid else None
 
     def horizon(self, duration: Any, latest: Latest | None) -> int:
         """A duration in rows."""

@@ -61,7 +61,7 @@ def as_dates(microseconds: Any) -> Array:
 
 
 def to_datetime(value: Any) -> dt.datetime:
-    """A date of any common type, or ISO text, as a datetime. A period stands for its end, and a quarter for its last month."""
+    """A date of a common type, or ISO text, as a datetime. A period stands for its end: a quarter, its last month."""
     if hasattr(value, "end_time"):  # a pandas Period
         value = value.end_time.floor("us")
     if isinstance(value, np.datetime64):
@@ -159,9 +159,8 @@ def _from_objects(values: list[Any], dress: Dress) -> Times:
         zones.append(time.tzinfo is None)
     if len(set(zones)) > 1:
         raise InputError("some times have a zone, and some have none")
-    style = (
-        f"period {first.freqstr}" if hasattr(first, "end_time") else "date" if type(first) is dt.date else "datetime"
-    )
+    period = getattr(first, "freqstr", None) if hasattr(first, "end_time") else None
+    style = f"period {period}" if period else "date" if type(first) is dt.date else "datetime"
     utc, local = np.array(pairs).T
     return Times(utc, local, dress._replace(style=style, zone=_zone(time)))
 

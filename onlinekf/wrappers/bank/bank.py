@@ -174,6 +174,10 @@ class Bank(Saved):
             core(model).set_clock(self._clocks.own[key])
         return self._watches.monitor(key, model) if self._watches else model
 
+    def get(self, key: Hashable, default: Any = None) -> Any:
+        """The same, or `default` if there is no such key."""
+        return self[key] if key in self._slots else default
+
     def __delitem__(self, key: Hashable) -> None:
         """Forget a key. If it comes again, it starts afresh."""
         self._vacant.append(self._slots.pop(key))

@@ -172,9 +172,10 @@ def _threshold(b: Vec, j: int, k: int) -> float:
 def _learn_habits(b: Vec, j: int, y: float, error: float, found: Vec, sound: bool) -> None:
     channel = mat(b, CHANNEL)[j]
     count, span = channel[COUNT], channel[HIGH] - channel[LOW]
-    caution = 1.0 + tune(b, 48) * min(8, length(b, CHANNEL) - 1)
+    others = min(8, length(b, CHANNEL) - 1)
     for k in range(STATISTICS if count > tune(b, 15) and sound else 0):
         record = mat(b, RECORDS)[j * STATISTICS + k]
+        caution = 1.0 + tune(b, 56 if k < BIAS else 48) * others
         value = min(found[k], tune(b, 16) * max(record[THRESHOLD], tune(b, 45) * tune(b, 20 + k)))
         if k == NOVELTY and count < 200.0:
             value = min(value, 0.05)  # at first, much is new

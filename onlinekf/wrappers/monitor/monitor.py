@@ -128,7 +128,7 @@ class Monitor(Saved, base.AnomalyDetector):
         self._outcome[0] = outcome = self._judge(self._habits, True)
         return outcome == REFUSED or self._core.family.learn(buffer)
 
-    def learn_one(self, y: Any = NOTHING, x: Any = None, t: Any = None) -> None:
+    def learn_one(self, y: Any = NOTHING, x: Any = None, t: Any = None) -> None:  # type: ignore[override]
         """Watch the next row, and learn what is sound in it. `alarms` then has any that it raised."""
         if y is NOTHING:  # river calls the row x
             y, x = x, None
@@ -145,7 +145,7 @@ class Monitor(Saved, base.AnomalyDetector):
         times = self._core.timeline(-rows, -rows)()[0]
         return times.labels()[0] if times else t if t is None else read_times([t]).labels()[0]
 
-    def score_one(self, y: Any = NOTHING, x: Any = None) -> float:
+    def score_one(self, y: Any = NOTHING, x: Any = None) -> float:  # type: ignore[override]
         """How near the row, if it were next, comes to an alarm: above 1, it is a fault or a suspect."""
         y, x = (x, None) if y is NOTHING else (y, x)  # river calls the row x
         if self._packed(y, x) and self._judge(self._habits, False) != REFUSED:

@@ -54,19 +54,14 @@ class Judge:
     """Sets the row in a model's buffer against its forecast. It holds until the model meets new names."""
 
     def __init__(self, model: Core) -> None:
-        self.y, self.x, self.buffer, self._foresee = (
-            model.channels,
-            model.inputs,
-            model.state.buffer,
-            model.family.foresee,
-        )
+        self.y, self.x, self.buffer, self._family = model.channels, model.inputs, model.state.buffer, model.family
         self._planes, self._inputs = np.zeros((2, 1, self.y.size)), np.full((1, self.x.size), np.nan)
         self.forecast, self._work = self._planes[:, 0], np.empty((1, model.state.sizes.get("regressor", 0)))
 
     def __call__(self, habits: Array, commit: bool) -> int:
         if self.x.size:
             self._inputs[0] = self.x.target
-        self._foresee.direct(self.buffer, self._inputs, self._planes, self._work)
+        self._family.foresee.direct(self.buffer, self._inputs, self._planes, self._work)
         return kernel.step.direct(habits, self.y.target, self.forecast, commit)
 
 

@@ -1,0 +1,41 @@
+import numpy as np
+import pandas as pd
+from statsforecast import StatsForecast
+from statsforecast.models import MSTL, AutoETS
+
+import onlinekf as okf
+
+from .auto import hourly
+from .timing import best, compare, memory, show
+
+ROWS, HORIZON = 6 * 168, 24
+
+
+def fleet(keys):
+    """A long frame, and what follows it, by key."""
+    values, times = hourly(ROWS + HORIZON, keys).T, pd.date_range("2024-01-01", periods=ROWS, freq="h")
+    columns = {"unique_id": np.repeat(np.arange(keys), ROWS), "ds": np.tile(times, keys), "y": values[:, :ROWS].ravel()}
+    return pd.DataFrame(columns), values[:, ROWS:].ravel()
+
+
+def ours(frame, threads=1):
+    (bank := okf.Bank(okf.Auto(), threads=threads)).learn_many(frame)
+    return bank.forecast_dist(HORIZON).to_frame()
+
+
+def main():
+    (small, _), (frame, truth) = fleet(100), fleet(1000)
+    one, two, tenth = best(lambda: ours(frame), lambda: ours(frame, 2), lambda: ours(small), rounds=3)
+
+    def error(forecast):
+        return f"RMSE {np.sqrt(np.mean((forecast.to_numpy() - truth) ** 2)):.3f}"
+
+    show("1,000 series of six weeks of hours, a day ahead: ours", error(ours(frame)["y"]))
+    for model in MSTL([24, 168]), AutoETS(24):
+        peer, found = StatsForecast([model], "h", n_jobs=1), []
+        peer.forecast(df=small[:ROWS], h=HORIZON, level=[90])
+        (spent,) = best(lambda: found.append(peer.forecast(df=frame, h=HORIZON, level=[90])), rounds=0)
+        compare(f"the same: {model}, {error(found[0][str(model)])}", one, spent, "target 50")
+    compare("Auto on two threads against one", two, one, "target 1.6")
+    less, more = (memory(lambda: ours(rows))[1] for rows in (small, frame))
+    show("ten times the keys", f"{one / tenth:.1f} x the time, {more / less:.1f} x the peak memory")

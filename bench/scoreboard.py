@@ -1,0 +1,82 @@
+"""Forecasts on the real feeds of `../shared/score.py`: ours, and the peers' from the same origins."""
+
+import numpy as np
+import pandas as pd
+from river import time_series
+from statsforecast.models import MSTL, AutoETS
+
+import onlinekf as okf
+from tests.support import scoreboard
+
+from .timing import show
+
+# The peers are told each feed's seasons, in rows. Those of a trained model come from its last so many rows.
+SEASONS = {
+    "changping": (24,), "ETTh2": (24, 168), "vic_elec": (48, 336), "solar": (96,), "pedestrian": (24, 168),
+    "river": (), "server": (288,), "pump": (), "stocks": (), "h15": (),
+}  # fmt: skip
+WINDOW, REFIT, LONGEST_ETS = 2016, 100, 48
+
+
+def seasonal_naive(y, starts, horizon, seasons):
+    period = seasons[0] if seasons else 1
+    return [np.resize(y[t - period : t], horizon) for t in starts]
+
+
+def streaming(make):
+    """river's models learn by gradient steps, so they get the values in units of the first quarter's spread."""
+
+    def forecasts(y, starts, horizon, seasons):
+        model, found, centre, spread = make(seasons), [], y[: starts[0]].mean(), y[: starts[0]].std() or 1.0
+        for first, stop in zip([0, *starts], starts):
+            for value in ((y[first:stop] - centre) / spread).tolist():
+                model.learn_one(value)
+            found.append(centre + spread * np.array(model.forecast(horizon)))
+        return found
+
+    return forecasts
+
+
+def trained(make):
+    """Fitted at every hundredth origin, and run forward over the latest rows at each."""
+
+    def forecasts(y, starts, horizon, seasons):
+        found = []
+        for i, t in enumerate(starts):
+            past = y[max(0, t - WINDOW) : t]
+            if i % REFIT == 0:
+                model = make(seasons).fit(past)
+            found.append(model.forward(past, horizon)["mean"])
+        return found
+
+    return forecasts
+
+
+PEERS = {
+    "seasonal naive": seasonal_naive,
+    "SNARIMAX": streaming(lambda s: time_series.SNARIMAX(2, 0, 1, m=s[0] if s else 1, sp=2 * bool(s))),
+    "HoltWinters": streaming(lambda s: time_series.HoltWinters(0.3, *(0.0, 0.1, s[0]) if s else ())),
+    "MSTL": trained(
+        lambda s: (
+            MSTL(list(s), stl_kwargs={"seasonal_jump": 2, "trend_jump": 8, "low_pass_jump": 8}) if s else AutoETS()
+        )
+    ),
+    "AutoETS": trained(lambda s: AutoETS(s[0] if s and s[0] <= LONGEST_ETS else 1)),
+}
+
+
+def main():
+    score = scoreboard("score")
+    ours, ahead = score.board(okf.Auto), {}
+    print(ours.round(3).to_string())
+    show("ahead, with no times", f"{score.board(okf.Auto, times=False).loc['all', 'ahead']:.3f}")
+    show("ETTh2, 96 rows ahead, by the papers' protocol", f"{score.published(okf.Auto, score.table('ETTh2')):.3f}")
+    for name, (read, horizon) in score.FEEDS.items():
+        frame = read().iloc[: score.ROWS].astype(float)
+        starts, columns = score.origins(len(frame), horizon), frame.ffill().bfill().to_numpy().T.copy()
+        ahead[name] = {"Auto": ours.loc[name, "ahead"]}
+        for peer, forecasts in PEERS.items():
+            mean = np.stack([forecasts(y, starts, horizon, SEASONS[name]) for y in columns], axis=2)
+            ahead[name][peer] = score.many_steps(frame, horizon, mean)["ahead"]
+        show(name, {peer: round(float(ratio), 3) for peer, ratio in ahead[name].items()})
+    show("all", pd.DataFrame(ahead).apply(score.geomean, axis=1).round(3).to_dict())
