@@ -5,9 +5,10 @@ import os
 import sys
 import warnings
 
-SECTIONS = (
-    "auto scoreboard monitor live rls varma kalman arima nowcast bank fleet command accuracy machine spark".split()
-)  # noqa: SIM905
+SECTIONS = [
+    "auto", "scoreboard", "monitor", "live", "rls", "varma", "kalman", "arima", "nowcast", "bank", "fleet", "command",
+    "accuracy", "machine", "spark",
+]  # fmt: skip
 
 if __name__ == "__main__":
     for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":

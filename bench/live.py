@@ -70,12 +70,12 @@ def questions():
 
 
 def tracker():
-    rng, model = np.random.default_rng(0), okf.StateSpace.constant_velocity(2, cov0=10.0)
+    rng, model = np.random.default_rng(0), okf.StateSpace.constant_velocity(dims=2, cov0=10.0)
     rows, steps = list(rng.normal(size=(COUNT, 2)).cumsum(axis=0)), rng.uniform(0.5, 1.5, COUNT).tolist()
     noises = [variance * np.eye(2) for variance in rng.uniform(0.5, 2, COUNT)]
-    drift, order = model.transition - np.eye(4), model.transition[0, 1] != 0
+    drift = model.transition - np.eye(4)
     moves = [
-        (np.eye(4) + step * drift, Q_continuous_white_noise(2, step, 1.0, 2, order_by_dim=order)) for step in steps
+        (np.eye(4) + step * drift, Q_continuous_white_noise(2, step, 1.0, 2, order_by_dim=False)) for step in steps
     ]  # made ahead, so the peer is spared what our filter does on every row
 
     def ours(step):
@@ -86,7 +86,7 @@ def tracker():
     def theirs(step):
         kf = filterpy.kalman.KalmanFilter(4, 2)
         kf.x, kf.P, kf.H, kf.R = model.mean0.copy(), model.cov0.copy(), model.observation, model.obs_cov
-        kf.F, kf.Q = model.transition, model.state_cov
+        kf.F, kf.Q = model.transition, model.noise_input @ model.state_cov @ model.noise_input.T
         step(kf)
         return np.ravel(kf.x)
 

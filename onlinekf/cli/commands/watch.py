@@ -14,7 +14,7 @@ import onlinekf as okf
 
 from ...io import plots
 from ...io.tables.sheet import Options
-from ...wrappers.monitor.kernel import KINDS
+from ...wrappers.monitor.layout import KINDS
 from ...wrappers.monitor.results import Alarm, draw
 from ..console import StateConflict, usage
 from ..job import Job

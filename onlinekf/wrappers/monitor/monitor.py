@@ -17,8 +17,8 @@ from ...stream.protocol import core
 from ...stream.results import cells
 from ...stream.tables import Names
 from ...stream.time.stamps import read_times
-from . import kernel
 from .kernel import CHANGED, REFUSED
+from .layout import SCORE
 from .results import Alarm, Watched, watched
 from .watch import Judge, Said, Watch, from_plain, plain
 
@@ -149,7 +149,7 @@ class Monitor(Saved, base.AnomalyDetector):
         """How near the row, if it were next, comes to an alarm: above 1, it is a fault or a suspect."""
         y, x = (x, None) if y is NOTHING else (y, x)  # river calls the row x
         if self._packed(y, x) and self._judge(self._habits, False) != REFUSED:
-            return float(self._habits[kernel.SCORE])
+            return float(self._habits[SCORE])
         with self._core.trial():
             laid, twin = self._core.arranged_row(y, x, None), self._watch.copy()
             judge = Judge(self._core)

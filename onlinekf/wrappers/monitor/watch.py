@@ -18,8 +18,9 @@ from ...stream.protocol import Core
 from ...stream.tables import Names
 from ...stream.time.calendar import Frequency
 from ...stream.time.stamps import Dress, Times, read_times
-from . import kernel, tuning
-from .kernel import ACTIVE, CHANGED, KINDS
+from . import kernel, layout
+from .kernel import ACTIVE, CHANGED
+from .layout import KINDS
 from .results import Alarm
 
 
@@ -45,9 +46,7 @@ def from_plain(fields: tuple[Any, ...], times: Any) -> Alarm:
 
 
 def _allocate(n: int) -> Packed:
-    state = Packed(kernel.LAYOUT, {"channel": n, "record": n * kernel.STATISTICS})
-    state["tune"][list(tuning.T)] = list(tuning.T.values())
-    return state
+    return Packed(layout.LAYOUT, {"channel": n, "record": n * layout.STATISTICS})
 
 
 class Judge:
@@ -97,12 +96,12 @@ class Watch:
         """The alarms of a step in which some began or ended. `time_at` gives the time so many rows back."""
         raised = []
         for slot, channel in enumerate(self.state["channel"].tolist()):
-            if kind := int(channel[kernel.RAISED]):
-                what = names[slot], KINDS[kind - 1], channel[kernel.VALUE], channel[kernel.EXPECTED]
-                delay = int(channel[kernel.BEGAN])
+            if kind := int(channel[layout.RAISED]):
+                what = names[slot], KINDS[kind - 1], channel[layout.VALUE], channel[layout.EXPECTED]
+                delay = int(channel[layout.BEGAN])
                 self.active[slot] = Alarm(row, time_at(0), *what, delay, time_at(delay), self.key)
                 raised.append(self.active[slot])
-            elif not channel[kernel.FAULT]:
+            elif not channel[layout.FAULT]:
                 self.active.pop(slot, None)
         return raised
 
@@ -138,7 +137,7 @@ class Watch:
             if outcome == CHANGED:
                 row = int(order[np.searchsorted(places, step)])
                 alarms += self.note(judge.y.names, row, functools.partial(time_at, step))
-            scores[step], active[step] = habits[kernel.SCORE], outcome >= ACTIVE and bool(self.active)
+            scores[step], active[step] = habits[layout.SCORE], outcome >= ACTIVE and bool(self.active)
             if record:
                 out.predicted[step], out.std[step] = judge.forecast
                 out.filled[step], out.shapes[step] = now, shape.ravel()

@@ -1,0 +1,89 @@
+"""Five statistics of a channel's values, their thresholds, and the habits that they are measured in.
+
+The constants were chosen together, by the scores that docs/monitor.md reports.
+"""
+
+import math
+
+from ...runtime.jit import inline, kernel
+from ...runtime.pointers import Vec, length, mat
+from . import layout as f
+from .layout import BIAS, JUMP, LEVEL, NOVELTY, ROUGHNESS, STATISTICS
+from .thresholds import THRESHOLD, VALUES, note
+
+# For each statistic: jump, novelty, bias, level, roughness.
+_SHARES = 0.5, 0.05, 0.15, 0.15, 0.15  # of the false alarms
+_LEAST = 2.9, 0.031, 0.44, 0.83, 2.6  # thresholds
+_MOST = 230.0, 0.7, 4.0, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
+_REACH = 0.4, 1.2, 0.14, 0.46, 0.3  # how far a threshold lies beyond the peaks, in their spacings
+_CAUTION = 0.59, 0.59, 0.67, 0.67, 0.67  # and farther for each other channel, as all of them are tried on each row
+_FROZEN_CAUTION = 1.74, 1.74, 1.6, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
+
+_MARGIN = 0.01  # of the largest peak, where the peaks are all alike
+_COUNTED = 1.1  # a value counts as at most this times its threshold, so a fault raises that only a little
+_MODEL_SHARE = 0.57  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
+_BIAS_RATE, _LEVEL_RATE, _ROUGHNESS_RATE, _HABIT_RATE = 0.12, 0.1, 0.046, 0.002
+_BIAS_LIMIT, _LEVEL_LIMIT, _ROUGHNESS_LIMIT = 4.9, 8.2, 8.0  # on one value's part in a running mean
+_ROUGH_CHANGE, _OWN_CHANGE = 1.8, 1.3  # an error counts as far as the value itself has moved, in usual changes
+_RANGE_GROWTH = 0.48  # one value widens the range by at most this share
+_WANDER, _WANDER_POWER = 2.6, 0.9  # when frozen, a level that wanders has a threshold to match
+
+
+@inline
+def _clip(value: float, limit: float) -> float:
+    return min(limit, max(-limit, value))
+
+
+@kernel
+def measure(b: Vec, channel: Vec, y: float, error: float, std: float, found: Vec) -> float:
+    """Put the statistics in `found`. Returns the error in deviations."""
+    usual, change, span = 1.25 * channel[f.ERROR], abs(y - channel[f.LAST]), channel[f.HIGH] - channel[f.LOW]
+    variance = _MODEL_SHARE * std * std + (1.0 - _MODEL_SHARE) * usual * usual
+    z = _clip(error / math.sqrt(variance), 1e6) if error and std < math.inf else 0.0
+    channel[f.RUNNING_BIAS] += _BIAS_RATE * (_clip(z, _BIAS_LIMIT) - channel[f.RUNNING_BIAS])
+    if channel[f.SPREAD] > 0.0:
+        level = _clip((y - channel[f.MEAN]) / channel[f.SPREAD], _LEVEL_LIMIT)
+        channel[f.RUNNING_LEVEL] += _LEVEL_RATE * (level - channel[f.RUNNING_LEVEL])
+    if channel[f.ERROR] > 0.0 and channel[f.CHANGE] > 0.0:
+        rough = min(abs(error) / channel[f.ERROR], _ROUGH_CHANGE * change / channel[f.CHANGE])
+        channel[f.RUNNING_ROUGHNESS] += _ROUGHNESS_RATE * (min(rough, _ROUGHNESS_LIMIT) - channel[f.RUNNING_ROUGHNESS])
+    found[JUMP], found[BIAS], found[ROUGHNESS] = abs(z), abs(channel[f.RUNNING_BIAS]), channel[f.RUNNING_ROUGHNESS]
+    found[NOVELTY] = max(0.0, max(y - channel[f.HIGH], channel[f.LOW] - y)) / span if span > 0.0 else 0.0
+    found[LEVEL] = abs(channel[f.RUNNING_LEVEL])
+    if length(b, f.CHANNEL) > 1:  # another channel's fault spoils this one's forecast, but does not move its values
+        found[JUMP] *= min(1.0, change / (_OWN_CHANGE * channel[f.CHANGE])) if channel[f.CHANGE] > 0.0 else 1.0
+        found[BIAS] *= min(1.0, found[LEVEL])
+    return z
+
+
+@inline
+def threshold(b: Vec, j: int, k: int) -> float:
+    channel, record = mat(b, f.CHANNEL)[j], mat(b, f.RECORDS)[j * STATISTICS + k]
+    found = record[THRESHOLD] if record[VALUES] > 32.0 else 3.0 * _LEAST[k]
+    if b[f.FROZEN] != 1.0:
+        return found
+    if k == LEVEL and channel[f.CHANGE] > 0.0:
+        wander = max(1.0, 2.0 * (channel[f.SPREAD] / channel[f.CHANGE]) ** 2)  # 1 / (1 - the autocorrelation)
+        return max(_FROZEN_CAUTION[k] * found, _WANDER * wander**_WANDER_POWER)
+    return _FROZEN_CAUTION[k] * found
+
+
+@kernel
+def learn_habits(b: Vec, j: int, y: float, error: float, found: Vec, sound: bool) -> None:
+    channel, others = mat(b, f.CHANNEL)[j], min(8, length(b, f.CHANNEL) - 1)
+    count, span, stricter = channel[f.COUNT], channel[f.HIGH] - channel[f.LOW], math.sqrt(math.sqrt(1e-4 / b[f.SHARE]))
+    for k in range(STATISTICS if count > 16.0 and sound else 0):
+        record, caution = mat(b, f.RECORDS)[j * STATISTICS + k], 1.0 + _CAUTION[k] * others
+        value = min(found[k], _COUNTED * max(record[THRESHOLD], 1.2 * _LEAST[k]))
+        if k == NOVELTY and count < 200.0:
+            value = min(value, 0.05)  # at first, much is new
+        note(record, value, _SHARES[k] * b[f.SHARE], _LEAST[k], _REACH[k] * caution, _MARGIN * caution)
+        record[THRESHOLD] = min(record[THRESHOLD], _MOST[k] * stricter)
+    rate, most = max(_HABIT_RATE, 1.0 / count), 1e9 if count < 16.0 else 10.0
+    deviation, change = y - channel[f.MEAN], y - channel[f.LAST]
+    for at, size in (f.SPREAD, abs(deviation)), (f.ERROR, abs(error)), (f.CHANGE, abs(change)):
+        channel[at] += rate * ((min(size, most * channel[at]) if channel[at] > 1e-9 * size else size) - channel[at])
+    channel[f.MEAN] += max(_HABIT_RATE, 1.0 / (count + 1.0)) * _clip(deviation, most * channel[f.SPREAD] + 1e-300)
+    reach = _RANGE_GROWTH * span if count > f.WARM and span > 0.0 else math.inf
+    channel[f.LOW] = min(channel[f.LOW], max(y, channel[f.LOW] - reach))
+    channel[f.HIGH] = max(channel[f.HIGH], min(y, channel[f.HIGH] + reach))
