@@ -9,26 +9,11 @@ import pandas as pd
 import pytest
 
 import onlinekf as okf
-from onlinekf.cli import main
 
-from ..support import arma, blank, close, example, panel, random_model
+from ..support import HERE, arma, blank, close, example, panel, random_model
 
 COMMAND = [sys.executable, "-m", "onlinekf"]
 compiled = pytest.mark.compiled
-
-
-@pytest.fixture
-def cli(capfd, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments, code=0):
-        with pytest.raises(SystemExit) as stop:
-            main([str(word) for text in arguments for word in str(text).split()])
-        out, err = capfd.readouterr()
-        assert stop.value.code == code, err
-        return out, err
-
-    return call
 
 
 def feed(rows=60, name="feed.csv"):
@@ -171,8 +156,18 @@ def test_nowcast_from_vintages_and_from_one_long_file(cli, tmp_path):
 
 @compiled
 def test_demo(cli):
-    out, err = cli("demo --plot p.png")
-    assert "simulated" in out and "coverage" in err
+    out, _ = cli("demo --plot p.png")
+    assert all(word in out for word in ("WaterFlow", "last value", "filled", "shift")) and "nan" not in out
+    assert len(out.splitlines()) <= 25
+
+
+def test_a_released_state_resumes(cli, tmp_path):
+    rows = [f"2024-01-01T{t // 2:02}:00:00,{'pq'[t % 2]},{np.sin(t):.3f}\n" for t in range(40)]
+    (tmp_path / "feed.csv").write_text("time,key,a\n" + "".join(rows))
+    (tmp_path / "s").write_bytes((HERE / "data/format-1/run-state.okf").read_bytes())
+    resumed, whole = parse(cli("run feed.csv --state s")[0]), parse(cli("run feed.csv --key key --freq h")[0])
+    assert list(resumed.index) == list(whole.index[20:]) and list(resumed["key"]) == list(whole["key"][20:])
+    close(resumed["a_pred"], whole["a_pred"][20:], 0.2)  # the release learnt its first rows a little differently
 
 
 def test_help_loads_no_numerics():

@@ -11,7 +11,7 @@ from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import layout as f
 
-_EVIDENCE = 50.0  # what a season's features must explain in some regression, in variances of its error
+_EVIDENCE = 25.0  # what a season's features must explain in some regression, in variances of its error
 _VARIANCE = np.pi / 2  # examples are weighted by their mean absolute error, whose square is this much smaller
 
 

@@ -18,11 +18,20 @@ from .statistics import learn_habits, measure, threshold
 
 QUIET, ACTIVE, CHANGED, REFUSED = range(4)  # what the step returns
 
-_TRIAL, _LONGEST_TRIAL = 6.0, 12.0  # values that a suspect is followed for; and while they repeat
+_TRIAL, _LONGEST_TRIAL = 6.0, 14.0  # values that a suspect is followed for; and while they repeat
 _CLEAR_SPREADS, _CLEAR_ERRORS = 2.0, 12.0  # a shift larger than either is followed by its size
 _CALM, _CALM_FROZEN, _CALM_VALUES = 0.6, 0.65, 4.0  # a fault ends after so many values under this share of the bar
 _NEW_NORMAL = 110.0  # or after so many in all
+_UNDOABLE = 1000.0  # values for which the way back from a new normal is the end of its fault
+_WILD = 3.0  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
 _WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 32.0, 1.7, 2.6  # for so long after an alarm, the bars are so much higher
+
+
+@inline
+def _end_fault(channel: Vec, abruptly: bool) -> None:
+    channel[f.FAULT], channel[f.GRACE] = SOUND, f.GRACE_VALUES
+    if abruptly:
+        channel[f.RUNNING_BIAS], channel[f.RUNNING_LEVEL], channel[f.RUNNING_ROUGHNESS] = 0.0, 0.0, 1.0
 
 
 @kernel
@@ -40,8 +49,13 @@ def _try_suspect(channel: Vec, error: float, z: float) -> None:
         raise_alarm(channel, SPIKE, count - 1.0)
     elif count >= _TRIAL and (repeats_of(channel)[f.RUN] < 3.0 or count > _LONGEST_TRIAL):  # it may yet be stuck
         steady = channel[f.SUM] * channel[f.SUM] > 0.75 * count * channel[f.SQUARES]
-        raise_alarm(channel, SHIFT if steady else NOISY if channel[f.WILD] >= 3.0 else SPIKE, count - 1.0)
         size = channel[f.SUM] * jump / count
+        if steady and channel[f.UNDOABLE] > 0.0 and -1.5 < size / channel[f.ACCEPTED] < -0.5:
+            channel[f.MEAN] -= channel[f.ACCEPTED]
+            channel[f.SUSPECT] = channel[f.UNDOABLE] = 0.0
+            _end_fault(channel, True)
+            return
+        raise_alarm(channel, SHIFT if steady else NOISY if channel[f.WILD] >= 3.0 else SPIKE, count - 1.0)
         clear = abs(size) > min(_CLEAR_SPREADS * channel[f.SPREAD], _CLEAR_ERRORS * channel[f.ERROR])
         channel[f.SUM] = size if clear else 0.0
 
@@ -63,21 +77,22 @@ def _follow_fault(b: Vec, channel: Vec, y: float, excess: Vec) -> None:
     if accepted:
         channel[f.MEAN] += size if jumped else channel[f.RUNNING_LEVEL] * channel[f.SPREAD]
         channel[f.LOW], channel[f.HIGH] = min(channel[f.LOW], y), max(channel[f.HIGH], y)
-    if accepted or jumped_back:
-        channel[f.RUNNING_BIAS], channel[f.RUNNING_LEVEL], channel[f.RUNNING_ROUGHNESS] = 0.0, 0.0, 1.0
+        channel[f.ACCEPTED], channel[f.UNDOABLE] = size, _UNDOABLE if jumped else 0.0
     if accepted or jumped_back or faded:
-        channel[f.FAULT], channel[f.GRACE] = SOUND, f.GRACE_VALUES
+        _end_fault(channel, not faded)
 
 
 @inline
-def _look_for_fault(channel: Vec, y: float, expected: float, excess: Vec, fault: float) -> None:
+def _look_for_fault(channel: Vec, y: float, expected: float, z: float, excess: Vec, fault: float) -> None:
     """`fault` is the one that was going on before this value."""
     jump, slow, wary = max(excess[JUMP], excess[NOVELTY]), max(excess[BIAS], excess[LEVEL]), channel[f.WARY] > 0.0
     bar = max(1.0, _WARY_JUMP * channel[f.HEIGHT]) if wary else 1.0
-    if jump > (bar if fault == SOUND else 2.0 * max(bar, channel[f.HEIGHT])) and y != expected and fault != NOISY:
+    jumped = jump > (bar if fault == SOUND else 2.0 * max(bar, channel[f.HEIGHT])) and fault != NOISY
+    tipped = fault == SOUND and max(slow, excess[ROUGHNESS]) > (_WARY_SLOW if wary else 1.0)
+    if y != expected and (jumped or tipped and slow > excess[ROUGHNESS] and abs(z) > _WILD):
         channel[f.SUSPECT] = channel[f.SUM] = channel[f.SQUARES] = channel[f.WILD] = 1.0
         channel[f.TAME], channel[f.VALUE], channel[f.EXPECTED], channel[f.FAULT] = 0.0, y, expected, SOUND
-    elif fault == SOUND and max(slow, excess[ROUGHNESS]) > (_WARY_SLOW if wary else 1.0):
+    elif tipped and not 0.0 < repeats_of(channel)[f.RUN] < _LONGEST_TRIAL:  # it may yet be stuck
         channel[f.SUM], channel[f.VALUE], channel[f.EXPECTED] = 0.0, y, expected
         rough = excess[ROUGHNESS] > slow and abs(channel[f.RUNNING_BIAS]) < 0.6 * channel[f.RUNNING_ROUGHNESS]
         raise_alarm(channel, NOISY if rough else SHIFT, 0.0)
@@ -93,6 +108,7 @@ def _watch_value(b: Vec, j: int, y: float, expected: float, std: float) -> float
         found[JUMP] = found[NOVELTY] = channel[f.RUNNING_BIAS] = 0.0
         channel[f.RUNNING_ROUGHNESS] = min(1.0, channel[f.RUNNING_ROUGHNESS])
     channel[f.GRACE], channel[f.WARY] = max(0.0, channel[f.GRACE] - 1.0), max(0.0, channel[f.WARY] - 1.0)
+    channel[f.UNDOABLE] = max(0.0, channel[f.UNDOABLE] - 1.0)
     for k in range(f.STATISTICS):
         excess[k] = found[k] / threshold(b, j, k)
         score = max(score, excess[k])
@@ -101,7 +117,7 @@ def _watch_value(b: Vec, j: int, y: float, expected: float, std: float) -> float
     elif fault in (SHIFT, NOISY):
         _follow_fault(b, channel, y, excess)
     if warm and not suspect and channel[f.GRACE] == 0.0 and fault != STUCK:
-        _look_for_fault(channel, y, expected, excess, fault)
+        _look_for_fault(channel, y, expected, z, excess, fault)
     if score > 1.0 and warm:
         height = channel[f.HEIGHT] if channel[f.WARY] > 0.0 else 0.0
         channel[f.HEIGHT], channel[f.WARY] = max(height, max(excess[JUMP], excess[NOVELTY])), _WARY_VALUES

@@ -17,6 +17,7 @@ _LEAST = 2.9, 0.031, 0.44, 0.83, 2.6  # thresholds
 _MOST = 230.0, 0.7, 4.0, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
 _REACH = 0.4, 1.2, 0.14, 0.46, 0.3  # how far a threshold lies beyond the peaks, in their spacings
 _CAUTION = 0.59, 0.59, 0.67, 0.67, 0.67  # and farther for each other channel, as all of them are tried on each row
+_YOUTH = 250.0, 150.0, 250.0, 250.0, 100.0  # after so many values, a threshold is still twice as high
 _FROZEN_CAUTION = 1.74, 1.74, 1.6, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
 
 _MARGIN = 0.01  # of the largest peak, where the peaks are all alike
@@ -60,8 +61,9 @@ def measure(b: Vec, channel: Vec, y: float, error: float, std: float, found: Vec
 def threshold(b: Vec, j: int, k: int) -> float:
     channel, record = mat(b, f.CHANNEL)[j], mat(b, f.RECORDS)[j * STATISTICS + k]
     found = record[THRESHOLD] if record[VALUES] > 32.0 else 3.0 * _LEAST[k]
-    if b[f.FROZEN] != 1.0:
-        return found
+    if b[f.FROZEN] != 1.0:  # a few peaks say too little of the tail
+        youth = 1.0 + _YOUTH[k] * min(1.0, 1e-4 / b[f.SHARE]) / channel[f.COUNT]
+        return max(found, youth * _LEAST[k]) if k == JUMP else youth * found
     if k == LEVEL and channel[f.CHANGE] > 0.0:
         wander = max(1.0, 2.0 * (channel[f.SPREAD] / channel[f.CHANGE]) ** 2)  # 1 / (1 - the autocorrelation)
         return max(_FROZEN_CAUTION[k] * found, _WANDER * wander**_WANDER_POWER)

@@ -84,7 +84,8 @@ class Watch:
 
     def dump(self) -> dict[str, Any]:
         active = {slot: plain(alarm) for slot, alarm in self.active.items()}
-        return {"channels": self.state.sizes["channel"], "fields": self.state.dump(), "active": active}
+        fields = self.state.dump() | {"score": np.zeros(())}  # a question leaves its answer there
+        return {"channels": self.state.sizes["channel"], "fields": fields, "active": active}
 
     def load(self, state: dict[str, Any]) -> "Watch":
         self.state = _allocate(checks.integer("channels", state["channels"], 0, MAX_CHANNELS))
