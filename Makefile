@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark lint coverage bench
+.PHONY: demo test test-spark test-cluster test-mqtt test-lowest lint coverage bench docs
 
 demo: .venv/with-plot
 	$(BIN)/onlinekf demo --plot demo.png
@@ -11,6 +11,29 @@ test: .venv/with-test
 
 test-spark: .venv/with-test .venv/with-spark
 	$(BIN)/pytest -q -m spark tests/test_spark.py
+
+test-cluster: .venv/with-test .venv/with-spark
+	$(BIN)/pytest -q -m cluster tests/test_cluster.py
+
+test-mqtt: export PATH := $(PATH):/usr/sbin:/usr/local/sbin
+test-mqtt: .venv/with-test
+	@for tool in mosquitto mosquitto_sub mosquitto_pub; do command -v $$tool >/dev/null || { \
+		echo "$$tool is missing: apt install mosquitto mosquitto-clients, or brew install mosquitto"; exit 1; }; done
+	$(BIN)/pytest -q -m mqtt tests/cli/test_mqtt.py
+
+# The lowest declared version of each dependency, in an environment of its own.
+test-lowest: | $(BIN)/python
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install -q --python .venv/lowest --resolution lowest-direct -e '.[plot,parquet,excel]'
+	$(BIN)/uv pip freeze --python .venv/lowest --exclude-editable | \
+		grep -iE '^(numpy|numba|river|scipy|narwhals|typer|rich|python-dateutil|matplotlib|openpyxl|defusedxml|pyarrow)==' \
+		| tee .venv/lowest/pins.txt
+	$(BIN)/uv pip install -q --python .venv/lowest -c .venv/lowest/pins.txt -e '.[test]'
+	.venv/lowest/bin/pytest -q -n auto
+
+docs: .venv/with-docs
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

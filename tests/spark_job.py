@@ -11,7 +11,7 @@ import onlinekf as okf
 SCHEMA = "key long, time long, a double, b double"
 
 
-def session():
+def session(master="local[2]", **more):
     from pyspark.sql import SparkSession
 
     os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
@@ -26,7 +26,7 @@ def session():
             "org.apache.spark.sql.execution.streaming.state.RocksDBStateStoreProvider"
         ),
     }
-    return SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    return SparkSession.builder.master(master).config(map=settings | more).getOrCreate()
 
 
 def write_batches(folder, keys, batches, steps):

@@ -2,6 +2,8 @@
 
 import importlib.util
 import json
+import socket
+import time
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +32,18 @@ def scoreboard(name):
     spec = importlib.util.spec_from_file_location(name, SHARED.parent / f"{name}.py")
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return module
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=120):
+    stop = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < stop, "it did not happen in time"
+        time.sleep(0.02)
 
 
 def example(name):

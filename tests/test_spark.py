@@ -118,3 +118,16 @@ def test_tells_close_nanosecond_times_apart(on_spark):
     """Whole-number times beyond 2**53 that differ are not duplicates."""
     result = on_spark("select 'a' key, 1700000000000000000 + 100 * id time, double(id) v from range(2)")
     assert [row.status for row in result.collect()] == ["ok", "ok"]
+
+
+def test_forecasts_alarms_and_expiry(on_spark):
+    time = "timestamp_seconds(1704067200 + 3600 * id)"
+    values = "20 + 3 * sin(id * pi() / 12) + sin(id * id) + if(id = 500, 60, 0)"
+    query = f"select k key, {time} time, {values} v from range(600), values ('a'), ('b') t(k) where k = 'a' or id < 50"
+    out = on_spark(query, okf.Monitor(), horizon=3, expire="7D").toPandas().sort_values(["key", "time"])
+    rows, ahead = (out[(out["status"] == status) & (out["key"] == "a")] for status in ("ok", "forecast"))
+    local = (monitor := okf.Monitor()).replay(rows.set_index("time")["v"].tz_localize("America/New_York"))
+    assert list(rows["alarms"].notna()) == list(local.raised) and rows["alarms"].iloc[502] == "v: spike"
+    close(ahead["v_pred"], monitor.model.forecast_dist(3).mean[:, 0])
+    assert list(ahead["time"]) == list(rows["time"][-3:] + pd.Timedelta("3h"))
+    assert set(out[out["key"] == "b"]["status"]) == {"ok"}  # it has expired, and so has no forecast

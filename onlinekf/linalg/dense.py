@@ -2,8 +2,8 @@
 
 import math
 
-from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Quad, Vec, corner, load, splat, store
+from ..runtime.jit import WIDE_REGISTERS, inline, kernel
+from ..runtime.pointers import Mat, Vec, Wide, corner, load, load_wide, splat, store, store_wide, wide_zeros
 
 
 @inline
@@ -59,15 +59,11 @@ def add_product(out: Vec, v: Vec, B: Mat, inner: int, width: int) -> None:
     """out += v B."""
     c = 0
     while c + 16 <= width:
-        s0, s1, s2, s3 = load(out, c), load(out, c + 4), load(out, c + 8), load(out, c + 12)
+        low, high = load_wide(out, c), load_wide(out, c + 8)
         for k in range(inner):
-            a, row = v[k], B[k]
-            s0, s1 = s0 + a * load(row, c), s1 + a * load(row, c + 4)
-            s2, s3 = s2 + a * load(row, c + 8), s3 + a * load(row, c + 12)
-        store(out, c, s0)
-        store(out, c + 4, s1)
-        store(out, c + 8, s2)
-        store(out, c + 12, s3)
+            low, high = low + v[k] * load_wide(B[k], c), high + v[k] * load_wide(B[k], c + 8)
+        store_wide(out, c, low)
+        store_wide(out, c + 8, high)
         c += 16
     while c < width:
         s0 = load(out, c)
@@ -78,31 +74,42 @@ def add_product(out: Vec, v: Vec, B: Mat, inner: int, width: int) -> None:
 
 
 @inline
-def _store_four(out: Mat, c: int, s0: Quad, s1: Quad, s2: Quad, s3: Quad) -> None:
-    store(out[0], c, s0)
-    store(out[1], c, s1)
-    store(out[2], c, s2)
-    store(out[3], c, s3)
+def _store_four(out: Mat, c: int, s0: Wide, s1: Wide, s2: Wide, s3: Wide) -> None:
+    store_wide(out[0], c, s0)
+    store_wide(out[1], c, s1)
+    store_wide(out[2], c, s2)
+    store_wide(out[3], c, s3)
 
 
 @kernel
 def _four_rows(out: Mat, A: Mat, B: Mat, first: int, inner: int, width: int, band: int) -> None:
+    """Eight registers of sums at once keep the arithmetic units busy."""
     a0, a1, a2, a3, c = A[0], A[1], A[2], A[3], 0
-    while c + 8 <= width:  # eight sums at once keep the arithmetic units busy
-        s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
-        for k in range(first, min(inner, c + 8 + band)):
-            q, p = load(B[k], c), load(B[k], c + 4)
+    while WIDE_REGISTERS and c + 16 <= width:
+        s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = wide_zeros()
+        for k in range(first, min(inner, c + 16 + band)):
+            q, p = load_wide(B[k], c), load_wide(B[k], c + 8)
             s0, s1, s2, s3 = s0 + a0[k] * q, s1 + a1[k] * q, s2 + a2[k] * q, s3 + a3[k] * q
             t0, t1, t2, t3 = t0 + a0[k] * p, t1 + a1[k] * p, t2 + a2[k] * p, t3 + a3[k] * p
         _store_four(out, c, s0, s1, s2, s3)
-        _store_four(out, c + 4, t0, t1, t2, t3)
-        c += 8
-    if c < width:
-        s0 = s1 = s2 = s3 = splat(0.0)
-        for k in range(first, min(inner, c + 4 + band)):
-            q = load(B[k], c)
+        _store_four(out, c + 8, t0, t1, t2, t3)
+        c += 16
+    while c + 8 <= width:
+        s0 = s1 = s2 = s3 = wide_zeros()
+        for k in range(first, min(inner, c + 8 + band)):
+            q = load_wide(B[k], c)
             s0, s1, s2, s3 = s0 + a0[k] * q, s1 + a1[k] * q, s2 + a2[k] * q, s3 + a3[k] * q
         _store_four(out, c, s0, s1, s2, s3)
+        c += 8
+    if c < width:
+        u0 = u1 = u2 = u3 = splat(0.0)
+        for k in range(first, min(inner, c + 4 + band)):
+            quad = load(B[k], c)
+            u0, u1, u2, u3 = u0 + a0[k] * quad, u1 + a1[k] * quad, u2 + a2[k] * quad, u3 + a3[k] * quad
+        store(out[0], c, u0)
+        store(out[1], c, u1)
+        store(out[2], c, u2)
+        store(out[3], c, u3)
 
 
 @inline

@@ -8,7 +8,7 @@ further columns just ride along, which is how the smoother follows the sources.
 import math
 
 from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Vec, corner, load, store, without
+from ..runtime.pointers import Mat, Vec, corner, load, load_wide, store, store_wide, without
 from .dense import add, column_square, copy, scale
 
 LOG_2PI = math.log(2 * math.pi)
@@ -57,24 +57,18 @@ def _reflect_quad(
 @kernel
 def _reflect_wide(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
     """`_reflect_quad` on sixteen columns at once, none of them column j."""
-    t0, t1, t2, t3 = load(t, c), load(t, c + 4), load(t, c + 8), load(t, c + 12)
-    n0, n1, n2, n3 = a * t0, a * t1, a * t2, a * t3
+    t0, t1 = load_wide(t, c), load_wide(t, c + 8)
+    n0, n1 = a * t0, a * t1
+    for i in range(rows):
+        n0, n1 = n0 + W[i, j] * load_wide(W[i], c), n1 + W[i, j] * load_wide(W[i], c + 8)
+    n0, n1 = s * n0, s * n1
+    store_wide(t, c, n0)
+    store_wide(t, c + 8, n1)
+    t0, t1 = r * (t0 + n0), r * (t1 + n1)
     for i in range(rows):
         w, row = W[i, j], W[i]
-        n0, n1 = n0 + w * load(row, c), n1 + w * load(row, c + 4)
-        n2, n3 = n2 + w * load(row, c + 8), n3 + w * load(row, c + 12)
-    n0, n1, n2, n3 = s * n0, s * n1, s * n2, s * n3
-    store(t, c, n0)
-    store(t, c + 4, n1)
-    store(t, c + 8, n2)
-    store(t, c + 12, n3)
-    t0, t1, t2, t3 = r * (t0 + n0), r * (t1 + n1), r * (t2 + n2), r * (t3 + n3)
-    for i in range(rows):
-        w, row = W[i, j], W[i]
-        store(row, c, load(row, c) - w * t0)
-        store(row, c + 4, load(row, c + 4) - w * t1)
-        store(row, c + 8, load(row, c + 8) - w * t2)
-        store(row, c + 12, load(row, c + 12) - w * t3)
+        store_wide(row, c, load_wide(row, c) - w * t0)
+        store_wide(row, c + 8, load_wide(row, c + 8) - w * t1)
 
 
 @inline

@@ -9,16 +9,28 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
+import llvmlite.binding
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+
+def _host_features() -> str:
+    try:
+        return llvmlite.binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
 # Fused multiply-adds only: `nnan` and `ninf` would delete the checks for gaps, and reassociation would
 # undo the cancellations that the factor updates rely on. Without numba's runtime (`_nrt`) nothing is
 # reference counted, and a kernel that tries to allocate does not compile.
 _FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+
+# Whether eight doubles fit one register. The cache is kept by processor, so this may shape a kernel.
+WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or "" if numba.config.CPU_NAME else _host_features())
 
 ENTRIES: list["Entry"] = []
 

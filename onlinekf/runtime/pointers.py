@@ -1,8 +1,9 @@
-"""The three types that kernels compute with.
+"""The types that kernels compute with.
 
     Vec    a pointer to doubles             v[i]
     Mat    a pointer and a row stride       M[i, j], and M[i] for a row
     Quad   four doubles in one register     + - * /, with a Quad or a float
+    Wide   eight doubles, likewise: one register with AVX-512, and else two or four
 
 numba's own arrays carry reference counts and wrap negative indices, which costs more than the arithmetic
 of a small filter. Each function here has two bodies: the Python one, on numpy arrays, says what it means
@@ -26,6 +27,7 @@ from .jit import inline
 Vec = Any
 Mat = Any
 Quad = Any
+Wide = Any
 Array = np.ndarray
 
 UNROLLED = "unrolled"  # in the name of a kernel whose loops have fixed lengths, and should be unrolled
@@ -33,7 +35,7 @@ SLOT = 4  # int32s that describe one field of a packed buffer:
 OFFSET, STRIDE, LENGTH = 0, 1, 2
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_QUAD = ir.VectorType(_DOUBLE, 4)
+_QUAD, _WIDE = ir.VectorType(_DOUBLE, 4), ir.VectorType(_DOUBLE, 8)
 _MAT = ir.LiteralStructType([_DOUBLE.as_pointer(), _INT])
 
 
@@ -44,10 +46,11 @@ class _View(types.Type):
 @register_model(_View)
 class _ViewModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, {"Vec": _DOUBLE.as_pointer(), "Mat": _MAT, "Quad": _QUAD}[kind.name])
+        layouts = {"Vec": _DOUBLE.as_pointer(), "Mat": _MAT, "Quad": _QUAD, "Wide": _WIDE}
+        super().__init__(manager, kind, layouts[kind.name])
 
 
-_vec, _mat, _quad = _View("Vec"), _View("Mat"), _View("Quad")
+_vec, _mat, _quad, _wide = _View("Vec"), _View("Mat"), _View("Quad"), _View("Wide")
 _int, _float, _pair = types.int64, types.float64, types.UniTuple(types.int64, 2)
 _array1, _array2 = types.Array(_float, 1, "C"), types.Array(_float, 2, "C")
 
@@ -96,9 +99,9 @@ def _make_mat(b: Any, pointer: Any, stride: Any) -> Any:
     return b.insert_value(b.insert_value(_MAT(ir.Undefined), pointer, 0), stride, 1)
 
 
-def _spread(b: Any, value: Any) -> Any:
-    first = b.insert_element(ir.VectorType(value.type, 4)(ir.Undefined), value, _INT32(0))
-    return b.shuffle_vector(first, first, ir.VectorType(_INT32, 4)([0] * 4))
+def _spread(b: Any, value: Any, lanes: int = 4) -> Any:
+    first = b.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
+    return b.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)([0] * lanes))
 
 
 def _table(b: Any, buffer: Any, field: Any, item: int) -> Any:
@@ -106,8 +109,8 @@ def _table(b: Any, buffer: Any, field: Any, item: int) -> Any:
     return b.zext(b.load(_at(b, b.bitcast(buffer, _INT32.as_pointer()), index)), _INT)
 
 
-def _quad_at(b: Any, v: Any, j: Any) -> Any:
-    return b.bitcast(_at(b, v, j), _QUAD.as_pointer())
+def _quad_at(b: Any, v: Any, j: Any, kind: Any = _QUAD) -> Any:
+    return b.bitcast(_at(b, v, j), kind.as_pointer())
 
 
 _native(operator.getitem, _float, _vec, _int)(lambda b, v, i: b.load(_at(b, v, i)))
@@ -119,11 +122,13 @@ _native(operator.setitem, types.none, _mat, _pair, _float)(lambda b, M, ij, x: b
 
 def _arithmetic(function: Any, name: str) -> None:
     def emit(b: Any, left: Any, right: Any) -> Any:
-        left, right = (x if x.type == _QUAD else _spread(b, x) for x in (left, right))
+        lanes = (right if left.type == _DOUBLE else left).type.count
+        left, right = (_spread(b, x, lanes) if x.type == _DOUBLE else x for x in (left, right))
         return getattr(b, name)(left, right, flags=["contract"])
 
-    for kinds in (_quad, _quad), (_float, _quad), (_quad, _float):
-        _native(function, _quad, *kinds)(emit)
+    for vector in _quad, _wide:
+        for kinds in (vector, vector), (_float, vector), (vector, _float):
+            _native(function, vector, *kinds)(emit)
 
 
 _arithmetic(operator.add, "fadd")
@@ -228,6 +233,27 @@ def splat(value: float) -> Quad:
 
 
 _native(splat, _quad, _float)(_spread)
+
+
+def load_wide(v: Vec, j: int) -> Wide:
+    return v[j : j + 8].reshape(8).copy()
+
+
+_native(load_wide, _wide, _vec, _int)(lambda b, v, j: b.load(_quad_at(b, v, j, _WIDE), align=8))
+
+
+def store_wide(v: Vec, j: int, wide: Wide) -> None:
+    v[j : j + 8] = wide
+
+
+_native(store_wide, types.none, _vec, _int, _wide)(lambda b, v, j, w: b.store(w, _quad_at(b, v, j, _WIDE), align=8))
+
+
+def wide_zeros() -> Wide:
+    return np.zeros(8)
+
+
+_native(wide_zeros, _wide)(lambda b: _WIDE([0.0] * 8))
 
 
 def without(quad: Quad, lane: int) -> Quad:

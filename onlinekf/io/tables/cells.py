@@ -12,7 +12,8 @@ MISSING = frozenset(
 MISSING_CAPITALS = frozenset(["MM"])  # in small letters it is a unit
 _MULTIPLES = {"k": "e3", "K": "e3", "M": "e6", "B": "e9", "T": "e12"}
 _INTERVAL = re.compile(r"(.*?\d(?:Z| ?[AaPp][Mm])?)(?: ?\([A-Z]{3,4}\))?(?: +(?:-|–|to) +|–|/(?=\d{4}-))\d.*[:./-]\d.*")
-_ORNAMENTS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'"} | dict.fromkeys("$€£¥%"))
+_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-"}
+_ORNAMENTS = str.maketrans(_FULL_WIDTH | {"−": "-", "\xa0": " ", "\u202f": " ", "’": "'"} | dict.fromkeys("$€£¥%"))
 _NUMBERS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"

@@ -30,7 +30,7 @@ class Headers:
 
     def is_aside(self, row: list[str]) -> bool:
         """A comment."""
-        return row[0][:1] == "#" and self.kind(row[0]) == "text" and not row[0][1:2].isdigit()
+        return row[0].startswith(("#", "```")) and self.kind(row[0]) == "text" and not row[0][1:2].isdigit()
 
     def kinds(self, rows: list[list[str]], width: int) -> list[str]:
         found = []

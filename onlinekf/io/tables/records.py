@@ -18,7 +18,7 @@ from .source import MAX_LINE, Source
 MAX_COLUMNS = 10_000
 _SAMPLE_ROWS, _SAMPLE_TEXT, _SAMPLE_SECONDS = 5000, 2**20, 0.3
 _QUOTED_LINES = 100
-COMMENT = re.compile(r"\s*(#|//)")
+COMMENT = re.compile(r"\s*(#|//|```)")
 
 Record = tuple[int, list[str] | str]  # a line's number, and its cells or what is wrong with it
 Stream = Iterator[Record | None]
@@ -108,7 +108,7 @@ def has_value(line: str) -> bool:
 def find_delimiter(lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):
         return declared[1]
-    lines = [line for line in lines[:200] if line.strip() and not line.startswith("#")]
+    lines = [line for line in lines[:200] if line.strip() and not line.startswith(("#", "```"))]
     body = lines[len(lines) // 2 :]
     for delimiter in "\t;|, ":
         with contextlib.suppress(csv.Error):

@@ -17,8 +17,8 @@ from ...linalg.dense import padded
 from ...runtime.packed import check_size
 from ...runtime.pointers import Array
 from . import fit_passes as whitening
-from .fit_dense import Dense
 from .fit_report import Fit, Iteration
+from .fit_toeplitz import Toeplitz
 from .marquardt import Minimum, minimise, neighbours
 from .structure import Structure
 
@@ -45,7 +45,8 @@ class Problem:
         self.params = self.state["params"].copy()
         self.free = structure.linear if structure.linear > 1 or structure.free_constant else 0
         self.regressors = np.empty((len(y), structure.linear))
-        self.dense = Dense(structure, y, inputs) if Dense.pays(structure, y, criterion) else None
+        pays = Toeplitz.pays(structure, y, len(y) - len(seen), criterion)
+        self.toeplitz = Toeplitz(structure, self.state, y, inputs) if pays else None
 
     def whiten(self, partials: Array, free: int) -> tuple[Array, Array, Array]:
         """For each row of partial autocorrelations: all parameters, the residuals, and the kernel's sums."""
@@ -66,7 +67,7 @@ class Problem:
         return np.exp(sums[:, 1] / sums[:, 0] * (self.criterion == "exact"))
 
     def residuals(self, partials: Array) -> Array:
-        residuals, sums = self.dense(partials) if self.dense else self.whiten(partials, self.free)[1:]
+        residuals, sums = self.toeplitz(partials) if self.toeplitz else self.whiten(partials, self.free)[1:]
         residuals *= np.sqrt(self.factor(sums))[:, None]
         return residuals
 
@@ -153,7 +154,8 @@ class Problem:
         shocks, effects = np.empty(len(y)), np.empty(self.inputs.shape)
         tape = np.zeros((len(y), padded(structure.size)))
         whitening.decompose(self.state.buffer, y, self.inputs, self.params, shocks, effects, tape)
-        effects[:, structure.simple] += self.params[1 : structure.marginal] * self.state["origins"][structure.simple]
+        if simple := structure.simple:
+            effects[:, simple] += self.params[1 : structure.marginal] * self.state["origins"][simple]
         params, places = structure.public(self.state, self.params), list(structure.names.values())
         norms = np.linalg.norm(root, axis=0)
         unit = root[:, places] / np.where(norms[places] > 0, norms[places], 1.0)
@@ -181,10 +183,10 @@ class Problem:
 
 def _inverse_factor(jacobian: Array) -> Array:
     """Rows F with F'F the inverse of J'J. A column of zeros gets zeros."""
-    norms = np.linalg.norm(jacobian, axis=0)
-    used = norms > 0
-    out = np.zeros((used.sum(), len(norms)))
-    if used.any():
-        _, values, axes = np.linalg.svd(jacobian[:, used] / norms[used], full_matrices=False)
-        out[:, used] = axes / np.maximum(values, 1e-12)[:, None] / norms[used]
+    norms = np.sqrt(np.square(jacobian).sum(axis=0))
+    (used,) = norms.nonzero()
+    out, norms = np.zeros((len(used), len(norms))), norms[used]
+    if len(used):
+        _, values, axes = np.linalg.svd(jacobian[:, used] / norms, full_matrices=False)
+        out[:, used] = axes / (np.maximum(values, 1e-12)[:, None] * norms)
     return out

@@ -23,7 +23,7 @@ from .input_filter import (
     respond,
 )
 from .learning import CHANGE, FLOOR, FREE_CONSTANT, GRADIENT, INFORMATION, TRIANGLE, innovations
-from .noise_filter import GAIN, LAST_ROW, MEANS, PARAMS, PSI, ROW, D, advance, expand, restart, reversed_covariances
+from .noise_filter import GAIN, LAST_ROW, MEANS, PARAMS, PSI, ROW, D, advance, expand, restart
 
 
 @kernel
@@ -135,12 +135,3 @@ def decompose(
         for i in range(length(b, X)):
             table(effects, len(y), length(b, X))[t, i] = vec(b, EFFECTS)[i]
     _shocks(b, table(tape, len(y), padded(length(b, D))), len(y), column(shocks, len(y)))
-
-
-@entry("void(f8[::1], f8[::1], f8[:, ::1])")
-def covariances(buffer: Array, gamma: Array, work: Array) -> None:
-    """The differenced noise's autocovariances at PARAMS, in units of the shocks' variance."""
-    b, count = view(buffer), len(gamma)
-    found = reversed_covariances(b, count, table(work, 3, count + 3 * length(b, D) + 4))
-    for lag in range(count):
-        gamma[lag] = found[count - 1 - lag]

@@ -1,6 +1,7 @@
 """The shape of a seasonal ARIMA model with inputs, and where each of its parameters sits."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -106,6 +107,10 @@ class Structure:
 
     def pack(self) -> Packed:
         """A state that has learnt nothing."""
+        return self._blank.copy()
+
+    @functools.cached_property
+    def _blank(self) -> Packed:
         shapes, r, labels = list(self.inputs.values()), self.size, self.labels
         lags = [max(t.delay + t.num, t.den) + t.den for t in shapes]
         axes: dict[str, Any] = {"channel": 1, "input": len(shapes), "four": 4, "shape": 8, "poly": len(self.polys)}
@@ -154,8 +159,8 @@ class Structure:
         """The polynomials' coefficients from their partial autocorrelations, for each row of `partials`."""
         out = partials.copy()
         for first, count, _, sign in self.polys:
-            a = out[..., first - self.linear :][..., :count]
             for m in range(1, count):
+                a = out[..., first - self.linear :]
                 a[..., :m] += sign * a[..., m, None] * a[..., m - 1 :: -1]
         return out
 

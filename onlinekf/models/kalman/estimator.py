@@ -236,19 +236,19 @@ class KalmanFilter(Gated):
 
     def _step_with(self, y: Any, x: Any, dt: Any, overrides: dict[str, Any], order: int | None = None) -> None:
         """One step under orders. Whatever can be wrong is found before anything changes."""
-        sight = overrides.get("observation") if overrides else None
-        if (
-            sight is not None
-            and len(sight if type(sight) is np.ndarray and sight.ndim == 2 else np.atleast_2d(sight)) != self._y.size
-        ):
-            return self._through_other_sensors(y, x, dt, overrides, order)
-        if not (self._y.take(y) and (x is None and not self._x.size or self._x.take(x))):
-            self._orders.give(dt, {name: value for name, value in overrides.items() if name != "residual"})
+        taken = self._take(y) if x is None else self._y.take(y) and self._x.take(x)
+        if not (taken and self._orders.give_quickly(dt, overrides)):
             self._orders.withdraw()
-            self._enter(y, x)
-        if overrides and "residual" in overrides:
+            sight = overrides.get("observation")
+            if sight is not None and len(np.atleast_2d(sight)) != self._y.size:
+                return self._through_other_sensors(y, x, dt, overrides, order)
+            if not taken:
+                self._orders.give(dt, {name: value for name, value in overrides.items() if name != "residual"})
+                self._orders.withdraw()
+                self._enter(y, x)
             overrides = _expecting(self._y.target.copy(), overrides)
-        self._orders.give(dt, overrides)
+            if not self._orders.give_quickly(dt, overrides):
+                self._orders.give(dt, overrides)
         if order:
             self._orders.cells[order] = 1.0
         if self._family.learn(self._buffer):

@@ -26,7 +26,7 @@ _FIELDS = {  # each argument's order, and the field that holds it transposed
     "expected": (f.NEW_EXPECTED, "other_expected"),
 }
 _RAW = {"state_cov": f.RAW_Q, "obs_cov": f.RAW_R}
-_LONGEST = 1e12
+_LONGEST, _DOUBLE, _NUMBERS = 1e12, np.dtype(float), {float, int, np.float64}
 
 
 class Orders:
@@ -36,13 +36,12 @@ class Orders:
         self.model, self.basis, self.state, self.continuous = model, basis, state, parts(model).system.rates is not None
         self.cells: Any = state["orders"].data
         self.fractions: bool | None = None  # found out when it is first needed
-        self._views: dict[str, Array] = {}
+        self._routes: dict[str, tuple[Array, tuple[int, ...], int, int] | None] = {}
 
     def _view(self, name: str) -> Array:
         """Where an argument goes, in its own shape."""
         field = self.state[_FIELDS[name][1]]
-        self._views[name] = view = field[:, : len(field)] if name in _RAW else field.T
-        return view
+        return field[:, : len(field)] if name in _RAW else field.T
 
     def _check_dt(self, dt: Any, overrides: dict[str, Any]) -> float:
         dt = checks.number("dt", dt, 0, _LONGEST)
@@ -77,45 +76,39 @@ class Orders:
             value = basis @ value
         return value @ basis.T if basis is not None and name in ("transition", "observation") else value
 
-    def _write_quickly(self, overrides: dict[str, Any]) -> bool:
-        """Plain arrays of the right shape, which the kernel checks."""
+    def _route(self, name: str) -> Any:
+        """An argument's view, its shape and its two orders, if the kernel can take it as it comes."""
+        plain = name != "state_cov" or np.array_equal(self.model.noise_input, np.eye(len(self.model.transition)))
+        self._routes[name] = None
+        if name == "obs_cov" or name in _FIELDS and self.basis is None and plain:
+            self._routes[name] = (view := self._view(name)), view.shape, _FIELDS[name][0], _RAW.get(name, f.ANY)
+        return self._routes[name]
+
+    def give_quickly(self, dt: Any, overrides: dict[str, Any]) -> bool:
+        """For a plain `dt`, and arrays of the right shape, which the kernel checks. If False, `give` must follow."""
         cells = self.cells
-        for name, value in overrides.items():
-            if (
-                name not in _FIELDS
-                or name != "obs_cov"
-                and (self.basis is not None or name == "state_cov" and not self._plain_noise)
-            ):
+        if dt is not None:
+            if not (type(dt) in _NUMBERS and 0.0 <= dt < _LONGEST and (self.fractions or not dt % 1)):
                 return False
-            view = self._views[name] if name in self._views else self._view(name)
-            if type(value) is np.ndarray and value.shape == view.shape and value.dtype.char == "d":
+            cells[f.DT], cells[f.TIMED] = float(dt), 1.0
+        for name, value in overrides.items():
+            if not (route := self._routes.get(name) or self._route(name)) or dt is not None and name in MOVE:
+                return False
+            view, shape, order, raw = route
+            if type(value) is np.ndarray and value.shape == shape and value.dtype is _DOUBLE:
                 view[...] = value
-            elif name in _RAW and isinstance(value, float):
+            elif raw != f.ANY and isinstance(value, float):
                 view.fill(0.0)
                 view.flat[:: len(view) + 1] = value
             else:
                 return False
-            cells[_FIELDS[name][0]] = 1.0
-            if name in _RAW:
-                cells[_RAW[name]] = 1.0
-        return True
-
-    @property
-    def _plain_noise(self) -> bool:
-        return np.array_equal(self.model.noise_input, np.eye(len(self.model.transition)))
+            cells[order] = cells[raw] = 1.0
+        cells[f.ANY] = 1.0
+        return dt is None and not overrides or check_orders.direct(self.state.buffer)
 
     def give(self, dt: Any, overrides: dict[str, Any]) -> None:
         """Leave checked orders for the next step. If it raises, there are none."""
         cells = self.cells
-        familiar = dt is None or isinstance(dt, float) and self.fractions and 0.0 <= dt < _LONGEST
-        if familiar and (
-            not overrides or (dt is None or MOVE.isdisjoint(overrides)) and self._write_quickly(overrides)
-        ):
-            cells[f.ANY] = 1.0
-            if dt is not None:
-                cells[f.DT], cells[f.TIMED] = dt, 1.0
-            if dt is None and not overrides or check_orders.direct(self.state.buffer):
-                return
         self.withdraw()
         if unknown := overrides.keys() - MOVE - SIGHT:
             raise TypeError(f"{min(unknown)!r} cannot be overridden here")

@@ -19,12 +19,12 @@ from .statistics import learn_habits, measure, threshold
 QUIET, ACTIVE, CHANGED, REFUSED = range(4)  # what the step returns
 
 _TRIAL, _LONGEST_TRIAL = 6.0, 14.0  # values that a suspect is followed for; and while they repeat
-_CLEAR_SPREADS, _CLEAR_ERRORS = 2.0, 12.0  # a shift larger than either is followed by its size
-_CALM, _CALM_FROZEN, _CALM_VALUES = 0.6, 0.65, 4.0  # a fault ends after so many values under this share of the bar
+_CLEAR_SPREADS, _CLEAR_ERRORS = 2.0, 14.0  # a shift larger than either is followed by its size
+_CALM, _CALM_FROZEN, _CALM_VALUES = 0.48, 0.65, 4.0  # a fault ends after so many values under this share of the bar
 _NEW_NORMAL = 110.0  # or after so many in all
-_UNDOABLE = 1000.0  # values for which the way back from a new normal is the end of its fault
-_WILD = 3.0  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
-_WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 32.0, 1.7, 2.6  # for so long after an alarm, the bars are so much higher
+_UNDOABLE = 1100.0  # values for which the way back from a new normal is the end of its fault
+_WILD = 2.9  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
+_WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 28.0, 1.7, 2.6  # for so long after an alarm, the bars are so much higher
 
 
 @inline
@@ -32,6 +32,17 @@ def _end_fault(channel: Vec, abruptly: bool) -> None:
     channel[f.FAULT], channel[f.GRACE] = SOUND, f.GRACE_VALUES
     if abruptly:
         channel[f.RUNNING_BIAS], channel[f.RUNNING_LEVEL], channel[f.RUNNING_ROUGHNESS] = 0.0, 0.0, 1.0
+
+
+@kernel
+def _undoes_shift(channel: Vec, level: float) -> bool:
+    """If this level is the one before a shift that became the new normal, that fault is over, and this is none."""
+    undone = channel[f.UNDOABLE] > 0.0 and -1.6 < (level - channel[f.MEAN]) / channel[f.ACCEPTED] < -0.4
+    if undone:
+        channel[f.MEAN] -= channel[f.ACCEPTED]
+        channel[f.SUSPECT] = channel[f.UNDOABLE] = 0.0
+        _end_fault(channel, True)
+    return undone
 
 
 @kernel
@@ -50,10 +61,7 @@ def _try_suspect(channel: Vec, error: float, z: float) -> None:
     elif count >= _TRIAL and (repeats_of(channel)[f.RUN] < 3.0 or count > _LONGEST_TRIAL):  # it may yet be stuck
         steady = channel[f.SUM] * channel[f.SUM] > 0.75 * count * channel[f.SQUARES]
         size = channel[f.SUM] * jump / count
-        if steady and channel[f.UNDOABLE] > 0.0 and -1.5 < size / channel[f.ACCEPTED] < -0.5:
-            channel[f.MEAN] -= channel[f.ACCEPTED]
-            channel[f.SUSPECT] = channel[f.UNDOABLE] = 0.0
-            _end_fault(channel, True)
+        if steady and _undoes_shift(channel, channel[f.EXPECTED] + size):
             return
         raise_alarm(channel, SHIFT if steady else NOISY if channel[f.WILD] >= 3.0 else SPIKE, count - 1.0)
         clear = abs(size) > min(_CLEAR_SPREADS * channel[f.SPREAD], _CLEAR_ERRORS * channel[f.ERROR])
@@ -95,7 +103,8 @@ def _look_for_fault(channel: Vec, y: float, expected: float, z: float, excess: V
     elif tipped and not 0.0 < repeats_of(channel)[f.RUN] < _LONGEST_TRIAL:  # it may yet be stuck
         channel[f.SUM], channel[f.VALUE], channel[f.EXPECTED] = 0.0, y, expected
         rough = excess[ROUGHNESS] > slow and abs(channel[f.RUNNING_BIAS]) < 0.6 * channel[f.RUNNING_ROUGHNESS]
-        raise_alarm(channel, NOISY if rough else SHIFT, 0.0)
+        if not _undoes_shift(channel, y):
+            raise_alarm(channel, NOISY if rough else SHIFT, 0.0)
 
 
 @kernel

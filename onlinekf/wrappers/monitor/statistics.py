@@ -13,21 +13,21 @@ from .thresholds import THRESHOLD, VALUES, note
 
 # For each statistic: jump, novelty, bias, level, roughness.
 _SHARES = 0.5, 0.05, 0.15, 0.15, 0.15  # of the false alarms
-_LEAST = 2.9, 0.031, 0.44, 0.83, 2.6  # thresholds
-_MOST = 230.0, 0.7, 4.0, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
-_REACH = 0.4, 1.2, 0.14, 0.46, 0.3  # how far a threshold lies beyond the peaks, in their spacings
-_CAUTION = 0.59, 0.59, 0.67, 0.67, 0.67  # and farther for each other channel, as all of them are tried on each row
-_YOUTH = 250.0, 150.0, 250.0, 250.0, 100.0  # after so many values, a threshold is still twice as high
-_FROZEN_CAUTION = 1.74, 1.74, 1.6, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
+_LEAST = 3.1, 0.033, 0.48, 0.83, 2.9  # thresholds
+_MOST = 590.0, 0.24, 3.2, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
+_REACH = 0.41, 1.2, 0.16, 0.46, 0.26  # how far a threshold lies beyond the peaks, in their spacings
+_CAUTION = 0.59, 0.57, 0.71, 0.61, 0.81  # and farther for each other channel, as all of them are tried on each row
+_YOUTH = 330.0, 410.0, 270.0, 190.0, 100.0  # after so many values, a threshold is still twice as high
+_FROZEN_CAUTION = 1.7, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
 
-_MARGIN = 0.01  # of the largest peak, where the peaks are all alike
-_COUNTED = 1.1  # a value counts as at most this times its threshold, so a fault raises that only a little
-_MODEL_SHARE = 0.57  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
-_BIAS_RATE, _LEVEL_RATE, _ROUGHNESS_RATE, _HABIT_RATE = 0.12, 0.1, 0.046, 0.002
-_BIAS_LIMIT, _LEVEL_LIMIT, _ROUGHNESS_LIMIT = 4.9, 8.2, 8.0  # on one value's part in a running mean
-_ROUGH_CHANGE, _OWN_CHANGE = 1.8, 1.3  # an error counts as far as the value itself has moved, in usual changes
-_RANGE_GROWTH = 0.48  # one value widens the range by at most this share
-_WANDER, _WANDER_POWER = 2.6, 0.9  # when frozen, a level that wanders has a threshold to match
+_MARGIN = 0.015  # of the largest peak, where the peaks are all alike
+_COUNTED = 1.02  # a value counts as at most this times its threshold, so a fault raises that only a little
+_MODEL_SHARE = 0.67  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
+_BIAS_RATE, _LEVEL_RATE, _ROUGHNESS_RATE, _HABIT_RATE = 0.14, 0.11, 0.046, 0.002
+_BIAS_LIMIT, _LEVEL_LIMIT, _ROUGHNESS_LIMIT = 3.8, 8.2, 8.0  # on one value's part in a running mean
+_ROUGH_CHANGE, _OWN_CHANGE = 1.9, 0.69  # an error counts as far as the value itself has moved, in usual changes
+_RANGE_GROWTH = 0.49  # one value widens the range by at most this share
+_WANDER, _WANDER_POWER = 2.0, 0.85  # when frozen, a level that wanders has a threshold to match
 
 
 @inline
