@@ -52,6 +52,9 @@ def main():
         (bank := okf.Bank(okf.VARMA(), threads=threads)).learn_many(keys, Y)
         return bank
 
+    long_rows = arrivals(2000, 400)
+    one, two = best(lambda: ours(*long_rows), lambda: ours(*long_rows, 2))
+    compare("2,000 keys of VARMA(p=1), 400 rows each: two threads against one", two, one, "target 1.6")
     large, small = arrivals(100_000), arrivals(10_000)
     bank, models, rows = ours(*large), {}, list(zip(large[0].tolist(), large[1]))
 
@@ -70,9 +73,7 @@ def main():
         "target 3",
         2,
     )
-    long_rows = arrivals(2000, 400)
-    one, two = best(lambda: ours(*long_rows), lambda: ours(*long_rows, 2))
-    compare("2,000 keys of VARMA(p=1), 400 rows each: two threads against one", two, one, "target 1.6")
+    models.clear()
     (less, _), (more, _) = memory(lambda: ours(*small)), memory(lambda: ours(*large))
     short, long = best(lambda: ours(*small), lambda: ours(*large), rounds=3)
     show("bytes a key", f"{more / 100_000:,.0f}")

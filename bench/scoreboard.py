@@ -16,6 +16,7 @@ SEASONS = {
     "river": (), "server": (288,), "pump": (), "stocks": (), "h15": (),
 }  # fmt: skip
 WINDOW, REFIT, LONGEST_ETS = 2016, 100, 48
+EVERY_FEW = {"trend_jump": 4, "low_pass_jump": 4}  # STL interpolates its smooth parts, as R does by default
 
 
 def seasonal_naive(y, starts, horizon, seasons):
@@ -56,11 +57,7 @@ PEERS = {
     "seasonal naive": seasonal_naive,
     "SNARIMAX": streaming(lambda s: time_series.SNARIMAX(2, 0, 1, m=s[0] if s else 1, sp=2 * bool(s))),
     "HoltWinters": streaming(lambda s: time_series.HoltWinters(0.3, *(0.0, 0.1, s[0]) if s else ())),
-    "MSTL": trained(
-        lambda s: (
-            MSTL(list(s), stl_kwargs={"seasonal_jump": 2, "trend_jump": 8, "low_pass_jump": 8}) if s else AutoETS()
-        )
-    ),
+    "MSTL": trained(lambda s: MSTL(list(s), stl_kwargs=EVERY_FEW) if s else AutoETS()),
     "AutoETS": trained(lambda s: AutoETS(s[0] if s and s[0] <= LONGEST_ETS else 1)),
 }
 

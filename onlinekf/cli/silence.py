@@ -41,17 +41,20 @@ class _Habit:
 
 
 class Silence:
-    """`told` has each key and channel whose silence was reported from here, and is not over."""
+    """`told` has each key and channel whose silence was reported from here, and is not over; and when, in seconds."""
 
     def __init__(self, limit: float | None, step: Callable[[Any], Frequency | None], told: Iterable[Any]) -> None:
-        self._given, self._step, self.told = limit, step, set(told)
+        self._given, self._step, self.told = limit, step, dict(told)
         self._habits: dict[Any, _Habit] = {}
 
     def heard(self, batch: Batch, names: list[str]) -> None:
         now = time.monotonic()
         for key, rows in batch.by_key().items():
             habit, seen = self._habits.setdefault(key, _Habit(now)), ~np.isnan(batch.values[rows])
-            self.told -= {(key, name) for name, came in zip(names, seen.any(axis=0), strict=False) if came}
+            for name, came in zip(names, seen.T, strict=False) if self.told else ():
+                latest = batch.t.utc[rows][came].max(initial=-math.inf) / 1e6 if batch.t else math.inf
+                if came.any() and not latest <= self.told.get((key, name), math.inf):  # or it was only held up
+                    self.told.pop((key, name), None)
             if batch.t and len(instants := batch.t.utc[rows][seen.any(axis=1)] / 1e6):
                 gaps = np.diff(instants, prepend=habit.instant)[int(habit.overdue) :]  # an outage is no habit
                 habit.longest_gap, habit.instant = np.fmax.reduce(gaps, initial=habit.longest_gap), instants[-1]
@@ -80,5 +83,7 @@ class Silence:
     def fresh(self, alarms: list[Alarm], note: bool = False) -> list[Alarm]:
         """Less those for a silence that has had its alarm. With `note`, these have now had theirs."""
         found = [alarm for alarm in alarms if alarm.kind != "silent" or (alarm.key, alarm.channel) not in self.told]
-        self.told |= {(alarm.key, alarm.channel) for alarm in found if note}
+        for alarm in found if note else ():
+            habit = self._habits[alarm.key]
+            self.told[alarm.key, alarm.channel] = float(habit.instant + time.monotonic() - habit.heard)
         return found

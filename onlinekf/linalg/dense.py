@@ -3,7 +3,7 @@
 import math
 
 from ..runtime.jit import WIDE_REGISTERS, inline, kernel
-from ..runtime.pointers import Mat, Vec, Wide, corner, load, load_wide, splat, store, store_wide, wide_zeros
+from ..runtime.pointers import Mat, Vec, Wide, corner, load, load_wide, splat, splat_wide, store, store_wide
 
 
 @inline
@@ -86,7 +86,7 @@ def _four_rows(out: Mat, A: Mat, B: Mat, first: int, inner: int, width: int, ban
     """Eight registers of sums at once keep the arithmetic units busy."""
     a0, a1, a2, a3, c = A[0], A[1], A[2], A[3], 0
     while WIDE_REGISTERS and c + 16 <= width:
-        s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = wide_zeros()
+        s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat_wide(0.0)
         for k in range(first, min(inner, c + 16 + band)):
             q, p = load_wide(B[k], c), load_wide(B[k], c + 8)
             s0, s1, s2, s3 = s0 + a0[k] * q, s1 + a1[k] * q, s2 + a2[k] * q, s3 + a3[k] * q
@@ -95,7 +95,7 @@ def _four_rows(out: Mat, A: Mat, B: Mat, first: int, inner: int, width: int, ban
         _store_four(out, c + 8, t0, t1, t2, t3)
         c += 16
     while c + 8 <= width:
-        s0 = s1 = s2 = s3 = wide_zeros()
+        s0 = s1 = s2 = s3 = splat_wide(0.0)
         for k in range(first, min(inner, c + 8 + band)):
             q = load_wide(B[k], c)
             s0, s1, s2, s3 = s0 + a0[k] * q, s1 + a1[k] * q, s2 + a2[k] * q, s3 + a3[k] * q

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar
@@ -69,14 +70,35 @@ def _shortcut() -> dict[str, Any]:
 _INNER = _FLAGS | {"no_cfunc_wrapper": True} | (_shortcut() if numba.version_info.short == (0, 68) else {})
 
 
+class _ByTypes(dict[Any, Any]):
+    """numba's memory of a function's compilations, less the caller's flags, which end each of its keys."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(key[:-1])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key[:-1], value)
+
+
+def _register(function: F, **options: Any) -> F:
+    """With the shortcut, a function is compiled once, and not again for callers that are themselves inlined."""
+    register_jitable(**options, **_INNER)(function)
+    if "pipeline_class" in _INNER:
+        with contextlib.suppress(ImportError, AttributeError):
+            from numba.core.typing.templates import builtin_registry
+
+            builtin_registry.functions[-1]._impl_cache = _ByTypes()
+    return function
+
+
 def kernel(function: F) -> F:
     """Make a function callable from compiled code. From Python it stays an ordinary function."""
-    return register_jitable(**_INNER)(function)
+    return _register(function, forceinline=False)
 
 
 def inline(function: F) -> F:
     """A `kernel` that is always inlined into its caller."""
-    return register_jitable(forceinline=True, **_INNER)(function)
+    return _register(function, forceinline=True)
 
 
 def _read_sources() -> dict[str, bytes]:
@@ -136,6 +158,18 @@ def _announce() -> None:
     logging.getLogger("onlinekf.compile").info("compiling kernels, which takes some seconds")
 
 
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of objects that live, and the collector would walk them again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class Entry:
     """A kernel that Python calls. It has one signature and is compiled on first use.
 
@@ -166,7 +200,8 @@ class Entry:
             dispatcher._cache = _cache(self.function, self.home)
         except (RuntimeError, OSError, ImportError, AttributeError, TypeError):  # or numba's insides have moved
             _announce()
-        dispatcher.compile(self.signature)
+        with _no_collection():
+            dispatcher.compile(self.signature)
         dispatcher.disable_compile()
         return dispatcher
 

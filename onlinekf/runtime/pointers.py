@@ -249,11 +249,11 @@ def store_wide(v: Vec, j: int, wide: Wide) -> None:
 _native(store_wide, types.none, _vec, _int, _wide)(lambda b, v, j, w: b.store(w, _quad_at(b, v, j, _WIDE), align=8))
 
 
-def wide_zeros() -> Wide:
-    return np.zeros(8)
+def splat_wide(value: float) -> Wide:
+    return np.full(8, value)
 
 
-_native(wide_zeros, _wide)(lambda b: _WIDE([0.0] * 8))
+_native(splat_wide, _wide, _float)(lambda b, value: _spread(b, value, 8))
 
 
 def without(quad: Quad, lane: int) -> Quad:
@@ -268,23 +268,24 @@ _native(without, _quad, _quad, _int)(
 )
 
 
-def root(quad: Quad) -> Quad:
-    return np.sqrt(quad)
+def root(wide: Wide) -> Wide:
+    return np.sqrt(wide)
 
 
-_native(root, _quad, _quad)(
+_native(root, _wide, _wide)(
     lambda b, q: b.call(
-        cgutils.get_or_insert_function(b.module, ir.FunctionType(_QUAD, [_QUAD]), "llvm.sqrt.v4f64"), [q]
+        cgutils.get_or_insert_function(b.module, ir.FunctionType(_WIDE, [_WIDE]), "llvm.sqrt.v8f64"), [q]
     )
 )
 
 
 def where_known(test: Quad, known: Quad, missing: Quad) -> Quad:
-    """Each lane from `missing` where `test` is NaN, else from `known`."""
+    """Each lane from `missing` where `test` is NaN, else from `known`. It takes Wides too."""
     return np.where(np.isnan(test), missing, known)
 
 
-_native(where_known, _quad, _quad, _quad, _quad)(lambda b, t, k, m: b.select(b.fcmp_ordered("ord", t, t), k, m))
+for _kind in _quad, _wide:
+    _native(where_known, _kind, _kind, _kind, _kind)(lambda b, t, k, m: b.select(b.fcmp_ordered("ord", t, t), k, m))
 
 
 def clipped(quad: Quad, limit: float) -> Quad:
@@ -299,8 +300,8 @@ def _clip(b: Any, q: Any, limit: Any) -> Any:
 
 
 def registers() -> Vec:
-    """Room for 64 Quads on the stack. In an unrolled kernel they become registers."""
-    return np.zeros(256)
+    """Room for 64 Wides on the stack. In an unrolled kernel they become registers."""
+    return np.zeros(512)
 
 
-_native(registers, _vec)(lambda b: b.bitcast(cgutils.alloca_once(b, ir.ArrayType(_QUAD, 64)), _DOUBLE.as_pointer()))
+_native(registers, _vec)(lambda b: b.bitcast(cgutils.alloca_once(b, ir.ArrayType(_WIDE, 64)), _DOUBLE.as_pointer()))

@@ -96,7 +96,7 @@ def _clean(rows: Mat, count: int, j: int, size: float) -> None:
             rows[i, j] = 0.0
 
 
-@kernel
+@inline
 def correct(b: Vec) -> float:
     """The measurement update: from AHEAD, U and the row Y to MEAN and W. Returns the log-likelihood."""
     m, n, count, band = length(b, Y), length(b, A), int(b[AHEAD_COUNT]), int(b[BAND])
@@ -143,7 +143,7 @@ def _predict_mean(b: Vec, m: int, n: int) -> None:
     add_product(ahead, state, mat(b, C), n, M)
 
 
-@kernel
+@inline
 def predict(b: Vec) -> None:
     """The time update: from MEAN and W to AHEAD and U.
 

@@ -33,7 +33,8 @@ def run_rows(
     given: Given | None = None,
 ) -> None:
     """Learn row t into blocks[slots[t]], in order; a slot of -1 skips its row. `state` lends its constants."""
-    order, extras = np.argsort(slots, kind="stable"), scattered(state, given)
+    narrow = slots.astype(np.int16) if len(blocks) < 2**15 else slots  # which numpy sorts by radix
+    order, extras = np.argsort(narrow, kind="stable"), scattered(state, given)
     ranked = slots[order]
     if len(order) and ranked[-1] >= 0:
         starts = np.searchsorted(ranked, np.maximum(0, ranked[np.arange(threads) * len(order) // threads]))

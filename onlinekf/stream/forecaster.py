@@ -166,7 +166,10 @@ class Forecaster(Timed, base.Forecaster):
         if not quick or (first := self._family.predict(self._buffer)) != first:
             inputs.target[:] = self._known_inputs(self._read_inputs(x))[0]
             first = self._family.predict(self._buffer)
-        return first if self._y.kind is float else self._y.give(self._predicted)
+        y = self._y
+        if y.size == 1 and y.kind is dict:
+            return {y.names[0]: first}
+        return first if y.kind is float else y.give(self._predicted)
 
     def nowcast(self) -> Any:
         """The latest row, with what was not observed estimated."""

@@ -150,16 +150,14 @@ def _forecasts(twin: Core, laid: Laid, horizon: int, level: float, origins: rang
     (places, given), inputs = passes.scattered(state, laid.given), _padded(laid.inputs, horizon)
     early = {name: part[:start] for name, part in laid.given.items()}
     passes.run(twin.family, state, laid.rows[:start], laid.inputs[:start], False, early)
+    no_bank, unrecorded = (passes.NO_BLOCKS, passes.NO_SLOTS, passes.NO_SLOTS), passes.Pass.empty(0, state)
     for first in origins[::size]:
         some = range(first, min(origins.stop, first + size))
         out = np.empty((planes, len(some), horizon, n))
         for i, origin in enumerate(some):
             out[:, i] = twin.foresee(inputs[origin : origin + horizon], planes)
-            if origin < len(laid.rows):
-                twin.channels.target[:], twin.inputs.target[:] = laid.rows[origin], inputs[origin]
-                if len(places):
-                    state.buffer[places] = given[origin]
-                twin.family.learn(state.buffer)
+            row = slice(origin, origin + 1)
+            twin.family.run(state.buffer, *no_bank, places, given[row], laid.rows[row], inputs[row], *unrecorded)
         shape = out[2:] if planes > 2 else None
         yield np.array(some), out[0], at_score(out[0], out[1], shape, -z), at_score(out[0], out[1], shape, z)
 

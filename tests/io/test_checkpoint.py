@@ -39,6 +39,11 @@ def test_version_one_files_still_open(name):
     )
 
 
+@pytest.mark.parametrize("file", sorted(HERE.glob("data/format-2/*.okf")), ids=lambda file: file.stem)
+def test_version_two_files_still_open(file):
+    close(drive(okf.load(file), ROWS[40:]), json.loads(file.with_name("next.json").read_text())[file.stem], 1e-7)
+
+
 @pytest.mark.parametrize("name", zoo.RELEASED)
 def test_released_pickles_still_open(name):
     """Like the files above, these were written by the release, and are never written again."""

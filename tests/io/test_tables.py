@@ -1,10 +1,12 @@
 import datetime as dt
 import gzip
 import io
+import json
 import os
 import threading
 import tracemalloc
 import warnings
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -32,6 +34,18 @@ def read(data, **options):
 
 def dated(layout):
     return "".join(f"{line}\n" for line in [HEAD, *(f'"{d:{layout}}"{r[10:]}' for d, r in zip(DAYS, BODY.split()))])
+
+
+def zipped(*texts):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for i, text in enumerate(texts):
+            archive.writestr(zipfile.ZipInfo(f"table{i}.csv"), text, zipfile.ZIP_DEFLATED)
+    return data.getvalue()
+
+
+def workbook():
+    FRAME.to_excel(data := io.BytesIO(), index=False)
+    return data.getvalue()
 
 
 FORMS = {
@@ -63,6 +77,16 @@ FORMS = {
     "long, by name": FRAME.melt("date").dropna().to_csv(index=False),
     "json lines": '{"date": "2024-01-12", "température": 1.5, "load": 12000.25}\n{"load": 980, "date": "2024-01-13"}\n'
     '{"date": "2024-01-14", "température": "-3.25", "load": 1500}',
+    "fenced": f"```csv\n{CLEAN}```\n",
+    "full-width digits": CLEAN.replace(",1.5,", ",１．５,"),
+    "bracketed negative": CLEAN.replace("-3.25", "(3.25)"),
+    "trailing minus": CLEAN.replace("-3.25", "3.25-"),
+    "thousands as k": CLEAN.replace("1500", "1.5K"),
+    "total row": f"{CLEAN}Total,-1.75,14480.25\n",
+    "json records": FRAME.astype({"date": str}).to_json(orient="records", indent=1),
+    "json arrays": json.dumps(FRAME.astype({"date": str}).replace(np.nan, None).to_dict("list")),
+    "zip": zipped(CLEAN),
+    "workbook": workbook(),
     "parquet": FRAME.to_parquet(),
     "gzipped parquet": gzip.compress(FRAME.set_index("date").to_parquet()),
 }
@@ -72,7 +96,10 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_numbers(form):
     reader, times, values = read(FORMS[form])
-    assert reader.names == ["température", "load"] and times == DAYS
+    days = (
+        [dt.datetime.combine(day, dt.time()) for day in DAYS] if form == "workbook" else DAYS
+    )  # it has no plain dates
+    assert reader.names == ["température", "load"] and times == days
     np.testing.assert_array_equal(values, VALUES)
 
 
@@ -317,3 +344,32 @@ def test_an_empty_key_and_a_damaged_gzip():
         read("id,a\nk,1\n,2\nk,3\n", key="id")
     with pytest.raises(okf.TableError, match="gzip"):
         read(gzip.compress(CLEAN.encode())[:10] + b"\xff" * 40)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "column",
+    [
+        [97, 98, 99, 100, 99, 98, 96, 99, 97, 95, 99, 98] * 3,  # a real 99
+        np.cumsum([3, 0, 7, 1, 1, 4] * 6).tolist(),  # a meter that only rises
+        [9950, 9999, 10020, 9987, 9999, 10100] * 6,
+        [-1010, -999, -985, -1002, -999, -970] * 6,
+    ],
+)
+def test_look_alikes_stay_as_they_are(column):
+    table = pd.DataFrame({"time": pd.date_range("2024", periods=36, freq="h"), "a": column, "b": np.sin(np.arange(36))})
+    assert [row[0] for row in read(table.to_csv(index=False))[2]] == column
+
+
+@pytest.mark.parametrize(
+    "data, message",
+    [
+        (lambda: zipped("a,b\n" + "1,2\n" * 30_000_000), "limit"),
+        (lambda: zipped(CLEAN, CLEAN), "one table"),
+        (lambda: "[" * 100_000, "limit"),
+    ],
+    ids=["a zip that unpacks too far", "two tables", "nesting"],
+)
+def test_the_limits_of_containers(data, message):
+    with pytest.raises(okf.TableError, match=message):
+        read(data())

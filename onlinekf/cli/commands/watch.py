@@ -58,7 +58,7 @@ def watch(job: Job, options: Options, false_alarms: float | None, silence: str |
 
         with closing_with(close):
             for batch in feed.batches(
-                lambda: (model, {"key": job.key, "freq": job.freq, "silent": [*quiet.told]}), idle
+                lambda: (model, {"key": job.key, "freq": job.freq, "silent": [*quiet.told.items()]}), idle
             ):
                 Y = dict(zip(table.names, batch.values.T, strict=False))
                 result = model.replay(batch.keys, Y, t=batch.t) if job.key else model.replay(Y, t=batch.t)

@@ -12,24 +12,8 @@ from .records import sample
 from .sheet import Sheet
 from .times import Numbered
 
-_SURE = frozenset(
-    [
-        -999.0,
-        -999.9,
-        -999.25,
-        -999.99,
-        -9999.0,
-        -9999.9,
-        -9999.99,
-        -99999.0,
-        -999999.0,
-        -32768.0,
-        -32767.0,
-        -7999.0,
-        -6999.0,
-    ]
-    + [999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 99999.9, 999999.0]
-)
+_NINES = 999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0
+_SURE = frozenset([*_NINES, *(-code for code in _NINES), 99999.9, -999.25, -32768.0, -32767.0, -7999.0, -6999.0])
 _LIKELY = frozenset([-99.0, -99.9, -99.99, 99.0, 99.9, 99.99])  # sure beside a sure one, or among fractions
 _CODES = _SURE | _LIKELY | {-200.0, 32767.0, 65535.0}
 

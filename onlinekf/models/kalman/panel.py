@@ -1,4 +1,4 @@
-"""A panel of small filters, through the kernel that takes four keys at once."""
+"""A panel of small filters, through the kernel that takes eight keys at once."""
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class _Lanes:
 
     def _chunk(self, buffer: Array, first: int, stop: int) -> None:
         last, diffuse = len(self.panel) - 1, self.state.within(self.blocks, "next_diffuse_count")
-        slots, keys, whole = self.slots[first:stop], np.arange(stop - first), (stop - first) // 4 * 4
+        slots, keys, whole = self.slots[first:stop], np.arange(stop - first), (stop - first) & -lanes.LANES
         begin, waiting, early = np.zeros(len(keys), np.int64), keys, []
         for t in range(last):
             if not len(waiting := waiting[(diffuse[slots[waiting]] > 0) | (waiting >= whole)]):
@@ -80,5 +80,5 @@ def run_lanes(state: Packed, blocks: Array, slots: Array, panel: Array, out: Pas
 
     if threads > 1:
         in_threads(touch, [len(out.std) * i // threads for i in range(threads + 1)])
-    cuts = [len(slots) * i // threads // 4 * 4 for i in range(threads)]
+    cuts = [len(slots) * i // threads & -lanes.LANES for i in range(threads)]
     in_threads(_Lanes(state, blocks, slots, panel, out), [*cuts, len(slots)])

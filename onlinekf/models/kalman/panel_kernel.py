@@ -1,4 +1,4 @@
-"""The Kalman filter of a small model, for four keys at once in the lanes of a vector register.
+"""The Kalman filter of a small model, for eight keys at once in the lanes of vector registers.
 
 It is the one twin of `filtering.step`, and has no branches. P is kept as U'DU: each channel is taken in by
 Bierman's update, and the time update is Thornton's weighted Gram-Schmidt. It needs a diagonal, positive R,
@@ -13,29 +13,42 @@ import numpy as np
 from ...linalg.dense import add_product, clear, copy, padded
 from ...linalg.givens import include
 from ...linalg.householder import LOG_2PI
-from ...runtime.jit import Entry, entry
+from ...runtime.jit import Entry, entry, inline
 from ...runtime.packed import STATE_START
 from ...runtime.pointers import (
     UNROLLED,
     Array,
+    Vec,
+    Wide,
     length,
-    load,
     mat,
     registers,
     root,
-    splat,
-    store,
     table,
     tail,
     vec,
     view,
     where_known,
 )
+from ...runtime.pointers import load_wide as load
+from ...runtime.pointers import splat_wide as splat
+from ...runtime.pointers import store_wide as store
 from ...statespace import filter_layout as kalman
 from ...statespace.family import LOGLIK, ROWS, Y
 
+LANES = 8
 MOST_STATES = MOST_CHANNELS = 4
 _TINY = 1e-300
+
+
+@inline
+def _spread_out(out: Vec, stride: int, values: Wide, spare: Vec) -> None:
+    if stride == 1:
+        store(out, 0, values)
+    else:
+        store(spare, 0, values)
+        for lane in range(LANES):
+            out[lane * stride] = spare[lane]
 
 
 @functools.cache
@@ -65,88 +78,92 @@ def filter_lanes(n: int, m: int) -> Entry:
                 for i in range(len(state) if t <= begin[k] else 0):
                     S[i, k] = start[i, k]
             y, out_mean, out_std, out_now = values[t], means[t], deviations[t], estimates[t]
-            for k in range(0, keys, 4):
+            for k in range(0, keys, LANES):
                 at = (first + k) * m
                 for i in range(n):
-                    store(x, 4 * i, load(S[i], k))
-                    store(d, 4 * i, load(S[weights + i], k))
+                    store(x, LANES * i, load(S[i], k))
+                    store(d, LANES * i, load(S[weights + i], k))
                     for j in range(n):
-                        store(u, 4 * (n * i + j), load(S[factor + n * i + j], k) if j > i else splat(1.0 * (i == j)))
+                        store(
+                            u, LANES * (n * i + j), load(S[factor + n * i + j], k) if j > i else splat(1.0 * (i == j))
+                        )
                 for c in range(m):
                     C = M[2 * n + 1 + c]
                     mean, variance = splat(C[n]), splat(C[n + 1])
                     for i in range(n):
                         f = splat(C[i])
                         for j in range(i + 1, n):
-                            f = f + C[j] * load(u, 4 * (n * i + j))
-                        mean, variance = mean + C[i] * load(x, 4 * i), variance + load(d, 4 * i) * f * f
-                    store(cells, 0, mean)
-                    store(cells, 4, root(variance))
-                    for lane in range(4):
-                        out_mean[at + lane * m + c], out_std[at + lane * m + c] = cells[lane], cells[4 + lane]
-                        cells[8 + 4 * c + lane] = y[at + lane * m + c]
+                            f = f + C[j] * load(u, LANES * (n * i + j))
+                        mean, variance = mean + C[i] * load(x, LANES * i), variance + load(d, LANES * i) * f * f
+                    _spread_out(tail(out_mean, at + c), m, mean, cells)
+                    _spread_out(tail(out_std, at + c), m, root(variance), cells)
+                    for lane in range(LANES):
+                        cells[LANES * (2 + c) + lane] = y[at + lane * m + c]
                 for c in range(m):
-                    C, value = M[2 * n + 1 + c], load(cells, 8 + 4 * c)
+                    C, value = M[2 * n + 1 + c], load(cells, LANES * (2 + c))
                     error, variance, inverse = value - C[n], splat(C[n + 1]), splat(M[2 * n + 1 + m, c])
                     for i in range(n):
-                        error = error - C[i] * load(x, 4 * i)
-                        store(gain, 4 * i, splat(0.0))
+                        error = error - C[i] * load(x, LANES * i)
+                        store(gain, LANES * i, splat(0.0))
                     for i in range(n - 1, -1, -1):
                         f = splat(C[i])
                         for j in range(i + 1, n):
-                            f = f + C[j] * load(u, 4 * (n * i + j))
+                            f = f + C[j] * load(u, LANES * (n * i + j))
                         f = where_known(value, f, splat(0.0))
-                        pull, push, kept = load(d, 4 * i) * f, inverse * f, load(d, 4 * i) * variance
+                        pull, push, kept = load(d, LANES * i) * f, inverse * f, load(d, LANES * i) * variance
                         for j in range(i + 1, n):
-                            old = load(u, 4 * (n * i + j))
-                            store(u, 4 * (n * i + j), old - push * load(gain, 4 * j))
-                            store(gain, 4 * j, load(gain, 4 * j) + pull * old)
-                        store(gain, 4 * i, pull)
+                            old = load(u, LANES * (n * i + j))
+                            store(u, LANES * (n * i + j), old - push * load(gain, LANES * j))
+                            store(gain, LANES * j, load(gain, LANES * j) + pull * old)
+                        store(gain, LANES * i, pull)
                         variance = variance + pull * f
                         inverse = 1.0 / variance
-                        store(d, 4 * i, kept * inverse)
+                        store(d, LANES * i, kept * inverse)
                     for i in range(n):
                         store(
                             x,
-                            4 * i,
-                            load(x, 4 * i) + where_known(value, error * inverse, splat(0.0)) * load(gain, 4 * i),
+                            LANES * i,
+                            load(x, LANES * i)
+                            + where_known(value, error * inverse, splat(0.0)) * load(gain, LANES * i),
                         )
                     term = where_known(value, error * error * inverse + M[2 * n + 2 + m, c], splat(0.0))
                     store(S[squares], k, load(S[squares], k) + term)
                     store(S[product], k, load(S[product], k) * variance * M[2 * n + 1 + m, c])
                 for c in range(m):
-                    C, value = M[2 * n + 1 + c], load(cells, 8 + 4 * c)
+                    C, value = M[2 * n + 1 + c], load(cells, LANES * (2 + c))
                     mean = splat(C[n])
                     for i in range(n):
-                        mean = mean + C[i] * load(x, 4 * i)
-                    store(cells, 0, where_known(value, value, mean))
-                    for lane in range(4):
-                        out_now[at + lane * m + c] = cells[lane]
+                        mean = mean + C[i] * load(x, LANES * i)
+                    _spread_out(tail(out_now, at + c), m, where_known(value, value, mean), cells)
                 for j in range(n):
                     mean = splat(M[2 * n, j])
                     for i in range(n):
-                        mean, moved = mean + M[j, i] * load(x, 4 * i), splat(M[j, i])
+                        mean, moved = mean + M[j, i] * load(x, LANES * i), splat(M[j, i])
                         for c in range(i + 1, n):
-                            moved = moved + M[j, c] * load(u, 4 * (n * i + c))
-                        store(w, 4 * (n * i + j), moved)
-                        store(w, 4 * (n * (n + i) + j), splat(M[n + i, j]))
+                            moved = moved + M[j, c] * load(u, LANES * (n * i + c))
+                        store(w, LANES * (n * i + j), moved)
+                        store(w, LANES * (n * (n + i) + j), splat(M[n + i, j]))
                     store(S[j], k, mean)
                 for j in range(n):
                     total = splat(0.0)
                     for i in range(n + j + 1):
-                        cell = load(w, 4 * (n * i + j))
-                        store(gain, 4 * i, cell * load(d, 4 * i) if i < n else cell)
-                        total = total + cell * load(gain, 4 * i)
+                        cell = load(w, LANES * (n * i + j))
+                        store(gain, LANES * i, cell * load(d, LANES * i) if i < n else cell)
+                        total = total + cell * load(gain, LANES * i)
                     store(S[weights + j], k, total)
                     inverse = 1.0 / (total + _TINY)
                     for c in range(j + 1, n):
                         total = splat(0.0)
                         for i in range(n + j + 1):
-                            total = total + load(gain, 4 * i) * load(w, 4 * (n * i + c))
+                            total = total + load(gain, LANES * i) * load(w, LANES * (n * i + c))
                         total = total * inverse
                         store(S[factor + n * j + c], k, total)
                         for i in range(n + j + 1):
-                            store(w, 4 * (n * i + c), load(w, 4 * (n * i + c)) - total * load(w, 4 * (n * i + j)))
+                            store(
+                                w,
+                                LANES * (n * i + c),
+                                load(w, LANES * (n * i + c)) - total * load(w, LANES * (n * i + j)),
+                            )
             for k in range(keys if t % (4 // m) == 0 else 0):
                 if S[product, k] > 1e100:
                     S[logs, k] += math.log(S[product, k])

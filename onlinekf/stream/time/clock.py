@@ -23,16 +23,8 @@ _ADVICE = (
     "to put the rows in order and make skipped periods gaps"
 )
 _ROUND = [unit * count for unit in (1e6, 6e7) for count in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30)]
-_ROUND += [36e8 * count for count in (1, 2, 3, 4, 6, 8, 12, 24, 48, 168, 336)] + [
-    1e3,
-    1e4,
-    2e4,
-    5e4,
-    1e5,
-    2e5,
-    25e4,
-    5e5,
-]
+_ROUND += [36e8 * count for count in (1, 2, 3, 4, 6, 8, 12, 24, 48, 168, 336)]
+_ROUND += [1e3 * count for count in (1, 10, 20, 50, 100, 200, 250, 500)]
 
 Stamp = tuple[float, float]  # in UTC, and on the local clock
 

@@ -6,12 +6,11 @@ import itertools
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 from river import base
 
 from ... import checks, registry
-from ...errors import InputError, InputTypeError
+from ...errors import InputError
 from ...runtime.packed import FORMAT, check_size
 from ...runtime.pointers import Array
 from ...statespace import stacks
@@ -23,40 +22,15 @@ from ...stream.protocol import core
 from ...stream.results import Replay, cells
 from ...stream.tables import Names, Table, taken
 from ...stream.time.clock import Plan
-from ...stream.time.stamps import as_list, is_date
 from ..monitor.monitor import Monitor
 from ..monitor.results import Alarm, watched
 from ..monitor.watch import Said
 from .clocks import KeyClocks, Schedule, checked_duration
+from .keys import Keys, key_list, long_frame, read_keys
 from .results import Forecasts
 from .watches import KeyWatches
 
 _MOST_BYTES = 2**37
-
-
-def _key_list(keys: Any) -> list[Any]:
-    if isinstance(keys, str) or not hasattr(keys, "__iter__"):
-        raise InputTypeError(f"keys must hold one key for each row, not {keys!r}")
-    return as_list(keys)
-
-
-def long_frame(keys: Any, Y: Any) -> tuple[list[Any], Any, Any]:
-    """Each row's key, the table without them, and their column's name. With no `Y`, `keys` is the whole frame."""
-    if Y is None:
-        keys, Y = None, keys
-    frame = nw.from_native(Y, eager_only=True, pass_through=True)
-    if not isinstance(frame, nw.DataFrame) or not (keys is None or isinstance(keys, str)):
-        return _key_list(keys), Y, "key"
-    if keys is None:
-        texts = [
-            name
-            for name, kind in frame.schema.items()
-            if not kind.is_numeric() and not is_date(next(iter(frame[name][:1]), None))
-        ]
-        keys = "unique_id" if "unique_id" in frame.columns else texts[0] if len(texts) == 1 else "key"
-    if keys not in frame.columns:
-        raise InputError(f"the frame has no key column {keys!r}: name it, as in learn_many('meter', frame)")
-    return _key_list(frame.get_column(keys).to_native()), frame.drop(keys).to_native(), keys
 
 
 class Bank(Saved):
@@ -239,43 +213,38 @@ class Bank(Saved):
             self._blocks = blocks
         return model.channels.arrange(table), model.step_inputs(model.inputs.arrange(inputs))
 
-    def _new_keys(self, keys: list[Any]) -> list[Hashable]:
-        try:
-            new = list(dict.fromkeys(itertools.filterfalse(self._slots.__contains__, keys)))
-            if set(map(type, new)) - {int, str} and any(key is None or key != key for key in new):
-                raise TypeError("one is missing")
-        except TypeError as error:
-            raise InputTypeError(f"every row needs a key that is text, a number or a tuple: {error}") from None
-        if self._blocks.shape[1] * 8 * (len(self) + len(new)) > _MOST_BYTES:
+    def _find(self, keys: list[Hashable]) -> Array:
+        """The slots of distinct keys. New ones get numbers beyond the blocks, until they are placed."""
+        slots = np.fromiter(map(self._slots.get, keys, itertools.count(len(self._blocks))), np.int64, len(keys))
+        if self._blocks.shape[1] * 8 * (len(self) + np.count_nonzero(slots >= len(self._blocks))) > _MOST_BYTES:
             raise InputError(f"the bank is too large: the limit is {_MOST_BYTES / 2**30:.0f} GiB")
-        return new
+        return slots
 
-    def _place(self, keys: list[Any], new: list[Hashable]) -> Array:
-        """Each key's slot, after giving the new ones theirs."""
-        used, reused = len(self._slots) + len(self._vacant), min(len(new), len(self._vacant))
-        stop = used + len(new) - reused
-        if stop > len(self._blocks):
+    def _place(self, keys: list[Hashable], slots: Array) -> Array:
+        """Those slots, after giving the new keys theirs."""
+        new = slots >= len(self._blocks)
+        count, used = int(np.count_nonzero(new)), len(self._slots) + len(self._vacant)
+        reused = [self._vacant.pop() for _ in range(min(count, len(self._vacant)))]
+        if (stop := used + count - len(reused)) > len(self._blocks):
             blocks = np.empty((max(stop, used + used // 8), self._blocks.shape[1]))
             blocks[:used], self._blocks = self._blocks[:used], blocks
-        places = [self._vacant.pop() for _ in range(reused)]
-        self._blocks[places] = self._blocks[used:stop] = self._core.state.block
-        self._slots.update(zip(new, itertools.chain(places, range(used, stop)), strict=True))
-        if len(new) == len(keys) and not reused:
-            return np.arange(used, stop)
-        return np.fromiter(map(self._slots.__getitem__, keys), np.int64, len(keys))
+        self._blocks[reused] = self._blocks[used:stop] = self._core.state.block
+        slots[new] = np.r_[reused, np.arange(used, stop)]
+        self._slots.update(zip(itertools.compress(keys, new.tolist()), slots[new].tolist(), strict=True))
+        return slots
 
     def _run(self, keys: Any, Y: Any, X: Any, t: Any, record: bool, options: dict[str, Any]) -> tuple[Table, Pass]:
-        keys, Y, name = long_frame(keys, Y)
+        found, Y, name = long_frame(keys, Y)
         if self._regression and len(getattr(Y, "shape", ())) == 2 and len(getattr(X, "shape", ())) == 1:
             Y, X = X, Y  # in the order of RLS.replay
-        new = self._new_keys(keys)
+        keys, slots = found.each, self._find(found.distinct)
         table, inputs, rejects = self._read(keys, len(keys), Y, X, t)
         if table.times and not self._regression and options.get("dt") is None:
-            out = self._run_timed(keys, new, table, inputs, rejects, t is not None, record, options)
+            out = self._run_timed(found, slots, table, inputs, rejects, t is not None, record, options)
         else:
             given = self._core.given(table, None, **options) if options else {}
             rows, controls = self._admit(table, inputs)
-            slots, laid = self._place(keys, new), Laid(table, rows, controls, given)
+            slots, laid = self._place(found.distinct, slots)[found.codes], Laid(table, rows, controls, given)
             if self._watches:
                 out = self._watch_rows(keys, slots, laid, sorted(rejects), record)
             else:
@@ -284,15 +253,14 @@ class Bank(Saved):
         return table, out
 
     def _run_timed(
-        self, keys: list[Any], new: list[Hashable], table: Table, inputs: Table, rejects: dict[int, InputError],
+        self, given_keys: Keys, slots: Array, table: Table, inputs: Table, rejects: dict[int, InputError],
         explicit: bool, record: bool, options: dict[str, Any],
     ) -> Pass:  # fmt: skip
         """Each key's rows in the order of their times, with gaps for the periods that it skips."""
         model, times = self._core, table.times
         assert times
-        codes = dict(zip(new, itertools.count(len(self._blocks))))
-        slots = np.fromiter(map(self._slots.get, keys, map(codes.get, keys)), np.int64, len(keys))
-        schedule = self._clocks.schedule(model, self._blocks, keys, slots, times, rejects, explicit, self.expire)
+        keys, distinct, codes = given_keys
+        schedule = self._clocks.schedule(model, self._blocks, keys, slots[codes], times, rejects, explicit, self.expire)
         self._refuse(keys, rejects)
         plan, rows = schedule.plan, schedule.rows
         check_plan(plan, model.channels.size + table.values.shape[1])
@@ -300,7 +268,7 @@ class Bank(Saved):
             taken(table, rows), plan, **{name: np.asarray(value)[rows] for name, value in options.items()}
         )
         values, controls = self._admit(table, inputs)
-        slots, out = self._place(keys, new)[rows], self._blank_pass(len(keys) if record else 0)
+        slots, out = self._place(distinct, slots)[codes[rows]], self._blank_pass(len(keys) if record else 0)
         laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout.names)
         if self._watches:
             self._said = self._watches.run(model, self._blocks, keys, slots, schedule, laid, self._clocks, out)
@@ -368,14 +336,14 @@ class Bank(Saved):
         if Y.ndim not in (2, 3) or not Y.size or X is not None and np.shape(X)[:2] != Y.shape[:2]:
             raise InputError(f"a panel and its inputs must have shape (rows, keys, channels), and it has {Y.shape}")
         (count, width), model = Y.shape[:2], self._core
-        numbered, keys = keys is None, list(range(width)) if keys is None else _key_list(keys)
-        new = keys if numbered and not self._slots else self._new_keys(keys)
-        if len(keys) != width or len(new) != width and len(set(keys)) != width:
+        each, keys = (list(range(width)),) * 2 if keys is None else read_keys(keys)[:2]
+        slots = self._find(keys)
+        if len(keys) != width or len(each) != width:
             raise InputError(f"the panel needs {width} different keys")
         X = X if X is None else np.asanyarray(X).reshape(count * width, -1)
         table, controls, rejects = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X)
         (rows, inputs), bad, self.rejected = self._admit(table, controls), sorted(rejects), self._refuse(keys, rejects)
-        slots = self._place(keys, new)
+        slots = self._place(keys, slots)
         logliks = model.state.within(self._blocks, "loglik")
         before = logliks[slots]
         out = Pass.empty(len(rows), model.state)
@@ -414,7 +382,7 @@ class Bank(Saved):
         if self._regression:
             raise TypeError("a bank of RLS has no forecast_dist")
         twin, found = core(copy.deepcopy(self._core.model)), list[Any]()
-        shared, keys = twin.clock_for(False), self.keys() if keys is None else _key_list(keys)
+        shared, keys = twin.clock_for(False), self.keys() if keys is None else key_list(keys)
         if xs is not None and np.shape(xs)[1:2] != (len(keys),):
             raise InputError(f"xs must have shape (horizon, {len(keys)}, inputs), not {np.shape(xs)}")
         for i, key in enumerate(keys):
