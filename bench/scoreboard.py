@@ -15,8 +15,17 @@ SEASONS = {
     "changping": (24,), "ETTh2": (24, 168), "vic_elec": (48, 336), "solar": (96,), "pedestrian": (24, 168),
     "river": (), "server": (288,), "pump": (), "stocks": (), "h15": (),
 }  # fmt: skip
-WINDOW, REFIT, LONGEST_ETS = 2016, 100, 48
+WINDOW, REFIT, LONGEST_ETS = 2016, 30, 48
+THINNING = 5  # the peers are slow, so all are compared at every fifth origin
 EVERY_FEW = {"trend_jump": 4, "low_pass_jump": 4}  # STL interpolates its smooth parts, as R does by default
+
+
+def auto(frame, starts, horizon):
+    model, found = okf.Auto(), []
+    for first, stop in zip([0, *starts], starts):
+        model.learn_many(frame.iloc[first:stop])
+        found.append(model.forecast_dist(horizon).mean)
+    return np.concatenate(found)
 
 
 def seasonal_naive(y, starts, horizon, seasons):
@@ -39,7 +48,7 @@ def streaming(make):
 
 
 def trained(make):
-    """Fitted at every hundredth origin, and run forward over the latest rows at each."""
+    """Fitted at every thirtieth origin, and run forward over the latest rows at each."""
 
     def forecasts(y, starts, horizon, seasons):
         found = []
@@ -55,8 +64,8 @@ def trained(make):
 
 PEERS = {
     "seasonal naive": seasonal_naive,
-    "SNARIMAX": streaming(lambda s: time_series.SNARIMAX(2, 0, 1, m=s[0] if s else 1, sp=2 * bool(s))),
-    "HoltWinters": streaming(lambda s: time_series.HoltWinters(0.3, *(0.0, 0.1, s[0]) if s else ())),
+    "SNARIMAX": streaming(lambda s: time_series.SNARIMAX(2, 0, 0, m=s[0] if s else 1, sp=2 * bool(s))),
+    "HoltWinters": streaming(lambda s: time_series.HoltWinters(0.3, *(0.001, 0.1, s[0]) if s else ())),
     "MSTL": trained(lambda s: MSTL(list(s), stl_kwargs=EVERY_FEW) if s else AutoETS()),
     "AutoETS": trained(lambda s: AutoETS(s[0] if s and s[0] <= LONGEST_ETS else 1)),
 }
@@ -70,10 +79,14 @@ def main():
     show("ETTh2, 96 rows ahead, by the papers' protocol", f"{score.published(okf.Auto, score.table('ETTh2')):.3f}")
     for name, (read, horizon) in score.FEEDS.items():
         frame = read().iloc[: score.ROWS].astype(float)
-        starts, columns = score.origins(len(frame), horizon), frame.ffill().bfill().to_numpy().T.copy()
-        ahead[name] = {"Auto": ours.loc[name, "ahead"]}
+        starts, held = score.origins(len(frame), horizon)[::THINNING], frame.ffill().bfill().to_numpy()
+        truth = np.concatenate([frame.to_numpy()[t : t + horizon] for t in starts])
+        last = np.repeat(frame.ffill().to_numpy()[starts - 1], horizon, axis=0)
+        low, high = (np.repeat(end.accumulate(held)[starts - 1], horizon, axis=0) for end in (np.minimum, np.maximum))
+        found = {"Auto": auto(frame, starts, horizon)}
         for peer, forecasts in PEERS.items():
-            mean = np.stack([forecasts(y, starts, horizon, SEASONS[name]) for y in columns], axis=2)
-            ahead[name][peer] = score.many_steps(frame, horizon, mean)["ahead"]
-        show(name, {peer: round(float(ratio), 3) for peer, ratio in ahead[name].items()})
+            mean = np.column_stack([np.ravel(forecasts(y, starts, horizon, SEASONS[name])) for y in held.T.copy()])
+            found[peer] = np.where((mean > 2 * low - high) & (mean < 2 * high - low), mean, last)  # or it has diverged
+        ahead[name] = {model: round(score.rmse_over(mean, last, truth), 3) for model, mean in found.items()}
+        show(name, ahead[name])
     show("all", pd.DataFrame(ahead).apply(score.geomean, axis=1).round(3).to_dict())

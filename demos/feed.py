@@ -1,4 +1,4 @@
-"""The README's example, drawn: a simulated feed with its gaps filled, and its forecast. Writes feed.png."""
+"""A simulated feed with its gaps filled, and its forecast. Writes feed.png."""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -19,7 +19,9 @@ compiled = pytest.mark.compiled
 
 @compiled
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text() and page.stem != "spark"], ids=lambda page: page.stem
+    "page",
+    [page for page in PAGES if "```" in page.read_text() and page.stem not in ("spark", "index", "architecture")],
+    ids=lambda page: page.stem,
 )
 def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

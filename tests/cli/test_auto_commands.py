@@ -46,7 +46,7 @@ def test_forecast(cli, tmp_path, layout, options):
     expected = model.forecast_dist(36).to_frame(0.8)
     close(parse(out), expected)
     assert list(parse(out)) == list(expected) and pd.to_datetime(parse(out).index).equals(expected.index)
-    assert "Step: h" in err and "24" in err and "last value" in err and "warning" not in err
+    assert "h. Seasons: 24" in err and "24" in err and "last value" in err and "warning" not in err
     assert (tmp_path / "p.png").stat().st_size > 10_000
 
 

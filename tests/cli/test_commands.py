@@ -249,3 +249,8 @@ def test_fifty_kills_leave_the_output_of_an_unbroken_run(cli, tmp_path):
 
 def test_the_version(cli):
     assert cli("--version")[0] == f"onlinekf {okf.__version__}\n"
+
+
+@pytest.mark.parametrize("command", ["forecast", "fill", "watch", "run", "fit", "nowcast"])
+def test_a_missing_file_is_a_bad_option(cli, command):
+    assert "Missing" in cli(command, code=2)[1]
