@@ -33,7 +33,7 @@ test-lowest: | $(BIN)/python
 	.venv/lowest/bin/pytest -q -n auto
 
 docs: .venv/with-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

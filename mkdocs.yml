@@ -2,7 +2,6 @@ site_name: onlinekf
 site_dir: build/site
 use_directory_urls: false
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables, toc]
@@ -21,6 +20,7 @@ plugins:
             merge_init_into_class: true
             inherited_members: true
             show_if_no_docstring: false
+            heading_level: 3
             show_root_heading: true
             show_root_full_path: false
             show_bases: false

@@ -39,7 +39,8 @@ def test_links_lead_somewhere():
 
 
 def test_every_public_name_is_documented():
-    text = "".join(page.read_text() for page in PAGES)
+    text = "".join(page.read_text() for page in PAGES if page.stem != "api")
+    assert set(okf.__all__) <= set(re.findall(r"::: onlinekf\.(\w+)", (ROOT / "docs/api.md").read_text()))
     assert [name for name in okf.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
 
 

@@ -78,7 +78,14 @@ def test_no_floor_reads_the_private_members_of_another():
                 elif not ast.unparse(node.value).startswith("super("):
                     read.append((file, parts[0], node.attr))
     own["models"] |= own["stream"]  # a model may use its twin as it does itself
-    foreign = {"_replace", "_make", "_asdict", "_from_state", "_cache"}  # of named tuples, river and numba
+    foreign = {
+        "_replace",
+        "_make",
+        "_asdict",
+        "_from_state",
+        "_cache",
+        "_impl_cache",
+    }  # of named tuples, river and numba
     assert [(file.name, name) for file, floor, name in read if name not in own[floor] | foreign] == []
 
 

@@ -5,6 +5,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import onlinekf as okf
+from onlinekf.models.arima.fit import Problem
+from onlinekf.models.arima.structure import Structure
 
 from ..support import airline, arma, blank, close, example, g13bec, shared
 
@@ -144,3 +146,18 @@ def test_period_365():
 def test_a_series_comes_back_as_series():
     y = pd.Series(arma(50), index=range(100, 150))
     assert okf.ARIMA().fit(y).residuals.index.equals(y.index)
+
+
+@pytest.mark.parametrize(
+    "order, seasonal, gaps", [((0, 1, 2), (0, 1, 1, 4), []), ((1, 0, 1), (1, 1, 0, 100), [150, 260])]
+)
+def test_schurs_algorithm_gives_the_filters_criterion(order, seasonal, gaps):
+    y = arma(400, 0, [0.5]).cumsum() + 1e3
+    y[gaps] = np.nan
+    inputs = {"x": okf.Transfer()} if gaps else {}
+    structure = Structure(order, seasonal, inputs, bool(gaps))
+    problem = Problem(structure, y, np.cos(np.arange(400.0))[:, None][:, : len(inputs)].copy(), "exact")
+    assert problem.toeplitz
+    quick = problem.residuals(points := np.array([[0.3, -0.6, 0.8], [-0.9, 0.1, 0.2]]))
+    problem.toeplitz = None
+    close((quick**2).sum(axis=1), (problem.residuals(points) ** 2).sum(axis=1), 1e-7)

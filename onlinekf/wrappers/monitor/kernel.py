@@ -24,6 +24,7 @@ _CALM, _CALM_FROZEN, _CALM_VALUES = 0.48, 0.65, 4.0  # a fault ends after so man
 _NEW_NORMAL = 110.0  # or after so many in all
 _UNDOABLE = 1100.0  # values for which the way back from a new normal is the end of its fault
 _WILD = 2.9  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
+_MISLED, _MISLED_VALUES = 2.0, 40.0  # the other channels' errors may be so much larger, so far into a fault
 _WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 28.0, 1.7, 2.6  # for so long after an alarm, the bars are so much higher
 
 
@@ -108,11 +109,13 @@ def _look_for_fault(channel: Vec, y: float, expected: float, z: float, excess: V
 
 
 @kernel
-def _watch_value(b: Vec, j: int, y: float, expected: float, std: float) -> float:
-    """Returns how near the value is to an alarm."""
+def _watch_value(b: Vec, j: int, y: float, expected: float, std: float, misled: bool) -> float:
+    """Returns how near the value is to an alarm. The model is `misled` by a channel whose fault is new."""
     channel, found, excess, error = mat(b, f.CHANNEL)[j], mat(b, f.FOUND)[0], mat(b, f.FOUND)[1], y - expected
     z, score = measure(b, channel, y, error, std, found), 0.0
     fault, suspect, warm = channel[f.FAULT], channel[f.SUSPECT] > 0.0, channel[f.COUNT] > f.WARM
+    if misled and fault == SOUND:
+        found[JUMP], found[BIAS] = found[JUMP] / _MISLED, found[BIAS] / _MISLED
     if channel[f.GRACE] > 0.0:
         found[JUMP] = found[NOVELTY] = channel[f.RUNNING_BIAS] = 0.0
         channel[f.RUNNING_ROUGHNESS] = min(1.0, channel[f.RUNNING_ROUGHNESS])
@@ -137,10 +140,11 @@ def _watch_value(b: Vec, j: int, y: float, expected: float, std: float) -> float
 
 @kernel
 def _step(b: Vec, row: Vec, forecast: Vec) -> int:
-    n, outcome, b[f.SCORE] = length(b, f.CHANNEL), QUIET, 0.0
+    n, outcome, misled, b[f.SCORE] = length(b, f.CHANNEL), QUIET, False, 0.0
     for j in range(n):
         if abs(row[j]) > LARGEST:
             return REFUSED
+        misled |= mat(b, f.CHANNEL)[j, f.FAULT] in (SHIFT, NOISY) and mat(b, f.CHANNEL)[j, f.LASTED] < _MISLED_VALUES
     for j in range(n):
         channel, y = mat(b, f.CHANNEL)[j], row[j]
         before, channel[f.RAISED] = channel[f.FAULT], SOUND
@@ -148,7 +152,7 @@ def _step(b: Vec, row: Vec, forecast: Vec) -> int:
         if channel[f.COUNT] > 0.0:
             b[f.SCORE] = max(b[f.SCORE], watch_runs(b, channel, y, forecast[j]))
             if y == y:
-                b[f.SCORE] = max(b[f.SCORE], _watch_value(b, j, y, forecast[j], forecast[n + j]))
+                b[f.SCORE] = max(b[f.SCORE], _watch_value(b, j, y, forecast[j], forecast[n + j], misled))
         elif y == y:
             channel[f.LOW] = channel[f.HIGH] = channel[f.MEAN] = y
         if y == y:
