@@ -139,7 +139,8 @@ def cholesky(M: Mat, n: int) -> bool:
     sound = True
     for i in range(n):
         for j in range(i + 1):
-            sound &= abs(M[i, j] - M[j, i]) <= 1e-10 * math.sqrt(M[i, i]) * math.sqrt(M[j, j])  # False for NaN
+            if M[i, j] - M[j, i] != 0.0:  # also for what is not finite, which then fails
+                sound &= abs(M[i, j] - M[j, i]) < 1e-10 * math.sqrt(M[i, i]) * math.sqrt(M[j, j])
     for i in range(n):
         variance = M[i, i]
         pivot = variance - column_square(M, i, i)

@@ -8,7 +8,7 @@ further columns just ride along, which is how the smoother follows the sources.
 import math
 
 from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Vec, corner, load, load_wide, store, store_wide, without
+from ..runtime.pointers import Mat, Vec, compact, corner, load, load_wide, store, store_wide, without
 from .dense import add, column_square, copy, scale
 
 LOG_2PI = math.log(2 * math.pi)
@@ -105,11 +105,13 @@ def _reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int, tall: bo
 
 @kernel
 def _reflect_short(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    compact()
     _reflect(t, W, rows, j, first, width, False)
 
 
 @kernel
 def _reflect_tall(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    compact()
     _reflect(t, W, rows, j, first, width, True)
 
 

@@ -106,7 +106,9 @@ def _spread(b: Any, value: Any, lanes: int = 4) -> Any:
 
 def _table(b: Any, buffer: Any, field: Any, item: int) -> Any:
     index = b.add(b.mul(field, _INT(SLOT)), _INT(item))
-    return b.zext(b.load(_at(b, b.bitcast(buffer, _INT32.as_pointer()), index)), _INT)
+    value = b.load(_at(b, b.bitcast(buffer, _INT32.as_pointer()), index))
+    value.set_metadata("invariant.load", b.module.add_metadata([]))  # or it would be read again after every store
+    return b.zext(value, _INT)
 
 
 def _quad_at(b: Any, v: Any, j: Any, kind: Any = _QUAD) -> Any:
@@ -297,6 +299,13 @@ def clipped(quad: Quad, limit: float) -> Quad:
 def _clip(b: Any, q: Any, limit: Any) -> Any:
     high, low = _spread(b, limit), _spread(b, b.fneg(limit))
     return b.select(b.fcmp_ordered(">", q, high), high, b.select(b.fcmp_ordered("<", q, low), low, q))
+
+
+def compact() -> None:
+    """Keep a kernel's loops from being unrolled, as any other function here does: for one that only calls others."""
+
+
+_native(compact, types.none)(lambda b: None)
 
 
 def registers() -> Vec:

@@ -62,7 +62,7 @@ def _series(out: Mat, generator: Mat, dt: float, continuous: bool, n: int, tall:
             add(out[i], weight, term[i], width)
         weight *= (dt if continuous else dt - k) / (k + 1)
         _product(spare, term, generator, tall + n, n)
-        left = 0.0
+        left = False
         for i in range(n):
             for j in range(n):
                 cov[i, j] = moved[j, i]
@@ -74,8 +74,8 @@ def _series(out: Mat, generator: Mat, dt: float, continuous: bool, n: int, tall:
         _copy_rows(term, spare, tall, n)
         for i in range(tall + n):
             for j in range(n):
-                left += abs(term[i, j])
-        if left == 0.0:
+                left |= term[i, j] != 0.0
+        if not left:
             break
     for i in range(n):
         for j in range(i):

@@ -27,13 +27,16 @@ def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
     """
     size, cells, known, nan = len(names), target.data, frozenset(names), math.nan
     put = functools.partial(struct.Struct(f"{size}d").pack_into, cells, 0)
+    blank = (nan,) * size
     get: Any = operator.itemgetter(*names) if size > 1 else lambda row: [row[name] for name in names]
 
     def with_gaps(row: Any) -> bool:
+        if row is None:
+            put(*blank)
+            return True
         try:
-            if row is None or type(row) is kind is dict and known.issuperset(row):
-                values: Any = row or {}
-                put(*[nan if value is None else value for value in map(values.get, names)])
+            if type(row) is kind is dict and known.issuperset(row):
+                put(*[nan if value is None else value for value in map(row.get, names)])
                 return True
         except _MISFITS:
             pass

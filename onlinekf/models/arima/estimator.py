@@ -30,7 +30,7 @@ from . import noise_filter as noise
 from .fit import CRITERIA, Problem
 from .fit_report import Fit, Iteration
 from .input_filter import CENTRED, MOVABLE
-from .structure import Structure, Transfer, orders
+from .structure import Structure, Transfer, orders, shared_structure
 
 
 class ARIMA(Gated):
@@ -106,7 +106,8 @@ class ARIMA(Gated):
     def _shape(self, inputs: Names) -> Structure:
         if inputs not in self._structures:
             shapes = self.inputs or dict.fromkeys(inputs, Transfer())
-            self._structures = {inputs: Structure(self.order, self.seasonal or (0, 0, 0, 0), shapes, self.constant)}
+            seasonal = self.seasonal or (0, 0, 0, 0)
+            self._structures = {inputs: shared_structure(self.order, seasonal, tuple(shapes.items()), self.constant)}
         return self._structures[inputs]
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:

@@ -191,3 +191,11 @@ class Structure:
                     start[first - self.linear + lag] = -sign * value * (0.9 if sign > 0 else 1.0)
             found += [start] * bool(start.any())
         return found[: None if self.size < _LARGE else 2]
+
+
+@functools.lru_cache(4, typed=True)  # a constant of True is not one of 1.0
+def shared_structure(
+    order: Any, seasonal: Any, inputs: tuple[tuple[Hashable, Transfer], ...], constant: Any
+) -> Structure:
+    """A structure never changes, so the many series that are fitted with the same orders share one."""
+    return Structure(order, seasonal, dict(inputs), constant)

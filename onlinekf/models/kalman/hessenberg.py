@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf, dormqr
 
 from ... import checks
 from ...errors import SingularInnovationError
@@ -21,17 +22,12 @@ def _system(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, Array, Array]
 def hessenberg_basis(A: Array, C: Array) -> Array:
     """The orthogonal U that makes [CU'; UAU'] lower trapezoidal."""
     m, n = C.shape
-    compound, basis = np.vstack([C, A]), np.eye(n)
-    for i in range(n - 1):
-        v = compound[i, i:].copy()
-        if v[1:].any():
-            v /= np.abs(v).max()
-            v[0] += np.copysign(np.linalg.norm(v), v[0])
-            v *= np.sqrt(2.0) / np.linalg.norm(v)
-            compound[:, i:] -= np.outer(compound[:, i:] @ v, v)
-            compound[m + i :] -= np.outer(v, v @ compound[m + i :])
-            basis[i:] -= np.outer(v, v @ basis[i:])
-    return basis
+    stack = np.vstack([C, A, np.eye(n)])  # it becomes [CU'; UAU'; U']
+    for i in range(0, n - 1, m):
+        mirrors, scales = dgeqrf(stack[i : min(i + m, n), i:].T)[:2]
+        stack[:, i:] = dormqr("R", "N", mirrors, scales, stack[:, i:], len(stack))[0]
+        stack[m + i : m + n] = dormqr("L", "T", mirrors, scales, stack[m + i : m + n], n)[0]
+    return stack[m + n :].T.copy()
 
 
 def observer_hessenberg(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, Array, Array, Array]:

@@ -35,6 +35,7 @@ class Orders:
     def __init__(self, model: StateSpace, basis: Array | None, state: Packed) -> None:
         self.model, self.basis, self.state, self.continuous = model, basis, state, parts(model).system.rates is not None
         self.cells: Any = state["orders"].data
+        self._buffer = state.buffer
         self.fractions: bool | None = None  # found out when it is first needed
         self._routes: dict[str, tuple[Array, tuple[int, ...], int, int] | None] = {}
 
@@ -91,7 +92,7 @@ class Orders:
             if not (type(dt) in _NUMBERS and 0.0 <= dt < _LONGEST and (self.fractions or not dt % 1)):
                 return False
             cells[f.DT], cells[f.TIMED] = float(dt), 1.0
-        for name, value in overrides.items():
+        for name, value in overrides.items() if overrides else ():
             if not (route := self._routes.get(name) or self._route(name)) or dt is not None and name in MOVE:
                 return False
             view, shape, order, raw = route
@@ -104,7 +105,7 @@ class Orders:
                 return False
             cells[order] = cells[raw] = 1.0
         cells[f.ANY] = 1.0
-        return dt is None and not overrides or check_orders.direct(self.state.buffer)
+        return dt is None and not overrides or check_orders.direct(self._buffer)
 
     def give(self, dt: Any, overrides: dict[str, Any]) -> None:
         """Leave checked orders for the next step. If it raises, there are none."""
