@@ -19,6 +19,12 @@ from .support import HERE, close, free_port, wait_for
 
 pytestmark = pytest.mark.cluster
 RELEASE = "9c7930e"
+SAVE_A_BANK = """
+import sys, onlinekf as okf, pandas as pd
+rows, bank = pd.read_parquet(sys.argv[1] + "/first.parquet"), okf.Bank(okf.VARMA())
+bank.learn_many(rows["key"], rows[["a", "b"]])
+okf.save(bank, sys.argv[1] + "/bank.okf")
+"""
 
 
 @contextlib.contextmanager
@@ -92,8 +98,9 @@ def test_the_state_of_the_release_resumes(tmp_path):
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=release, check=True)
     rows = spark_job.write_batches(tmp_path, keys=20, batches=2, steps=200)
     (tmp_path / "in/1.parquet").rename(tmp_path / "later")
-    job = [sys.executable, "-m", "tests.spark_job", str(tmp_path), "4"]
-    subprocess.run(job, cwd=release, env=os.environ | {"PYTHONPATH": str(release)}, check=True, capture_output=True)
+    rows[:4000].to_parquet(tmp_path / "first.parquet")
+    for job in ["-m", "tests.spark_job", str(tmp_path), "4"], ["-c", SAVE_A_BANK, str(tmp_path)]:
+        subprocess.run([sys.executable, *job], cwd=release, env=os.environ | {"PYTHONPATH": str(release)}, check=True)
     (tmp_path / "later").rename(tmp_path / "in/1.parquet")
     rows[:1].to_parquet(tmp_path / "in/late.parquet")
     spark = spark_job.session()
@@ -103,5 +110,5 @@ def test_the_state_of_the_release_resumes(tmp_path):
     finally:
         spark.stop()
     assert dict(found["status"].value_counts()) == {"ok": len(rows), "late": 1}
-    local = okf.Bank(okf.VARMA()).replay(rows["key"], rows[["a", "b"]]).predicted
-    close(found[["a_pred", "b_pred"]][-4000:], local[-4000:], 0.05)  # the release learnt its first rows differently
+    local = okf.load(tmp_path / "bank.okf").replay(rows["key"][4000:], rows[["a", "b"]][4000:]).predicted
+    close(found[["a_pred", "b_pred"]][-4000:], local)

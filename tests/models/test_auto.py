@@ -229,6 +229,22 @@ def test_smoothing_uses_the_season_and_both_sides():
     assert rms(okf.Auto().smooth(holed).filled - walk) < 1.1 * rms(pd.Series(holed).interpolate() - walk)
 
 
+@pytest.mark.parametrize("kind", ["drift", "curve"])
+def test_smoothing_a_trend_is_about_as_good_as_a_straight_line(kind):
+    truth = (noise(2000) + 3).cumsum() if kind == "drift" else noise(2000).cumsum().cumsum()
+    gaps = np.arange(2000) % 53 > 44
+    result = okf.Auto().smooth(holed := pd.Series(truth).mask(gaps))
+    assert rms(result.filled - truth) < 1.1 * rms(holed.interpolate() - truth)
+    assert 0.4 < rms((result.filled - truth)[gaps] / result.filled_std[gaps]) < 1.5
+
+
+def test_no_straight_line_crosses_a_gap_of_whole_seasons():
+    truth = 10 * np.sin(np.arange(2000) * np.pi / 8) + 0.1 * noise(2000)
+    holed = truth.copy()
+    holed[1001:1064] = np.nan
+    assert np.abs(okf.Auto().smooth(holed).filled - truth).max() < 1
+
+
 def test_paths_agree_with_the_forecast_and_hang_together():
     model = learnt((noise((3000, 2)) @ [[1, 0.9], [0, 0.4]]).cumsum(axis=0) - 1000)
     dist, paths = model.forecast_dist(12), model.sample(12, 20_000, seed=0)

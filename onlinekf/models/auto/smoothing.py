@@ -1,4 +1,4 @@
-"""Gaps filled from both sides: a pass forwards and a pass backwards, weighted by their precision."""
+"""Gaps filled from both sides: a pass forwards, a pass backwards, and a straight line where that does better."""
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from ...statespace import passes
 from ...stream.layout import Laid
 from . import layout as f
 from .kernel import FAMILY, FILL_STD, FLOOR
+
+_BY_PRECISION, _BY_DISTANCE = 0.8, 0.5  # the passes' odds are these powers of their deviations' and distances' ratios
+_ALIKE = 0.4  # the correlation of their errors
+_FEWEST_LINES = 10
 
 
 def _fills(state: Packed, rows: Array, inputs: Array, calendar: Array | None) -> tuple[Array, Array, Array]:
@@ -45,12 +49,54 @@ def both_ways(state: Packed, fresh: Packed, laid: Laid) -> tuple[Array, Array]:
     fresh["wanted"] = np.c_[state["season"][:, f.PERIOD], np.zeros(f.SEASONS)]
     ahead, ahead_std, floor = _twice(fresh.copy(), rows, inputs, positions)
     back, back_std, _ = _twice(fresh, rows[::-1], inputs[::-1], -np.r_[positions[-2::-1], positions[0] - 1])
-    back, back_std = back[::-1], back_std[::-1]
+    mean, std = np.empty((2, *rows.shape))
+    for j, values in enumerate(rows.T):
+        mean[:, j], std[:, j] = _join(values, ahead[:, j], ahead_std[:, j], back[::-1, j], back_std[::-1, j])
+    return np.maximum(mean, floor), std
+
+
+def _join(values: Array, ahead: Array, ahead_std: Array, back: Array, back_std: Array) -> tuple[Array, Array]:
+    """One channel's mean and deviation. Outside its first and last value, only one pass knows anything.
+
+    Precision alone would be right if the passes erred independently. Both miss the same trend, and weights by
+    distance cancel that.
+    """
+    seen = np.flatnonzero(~np.isnan(values))
     with np.errstate(divide="ignore", invalid="ignore"):
-        share = np.nan_to_num(1 / (1 + (ahead_std / back_std) ** 2), nan=0.5)
-        std = np.nan_to_num(1 / np.sqrt(ahead_std**-2.0 + back_std**-2.0), posinf=np.inf)
-    seen = ~np.isnan(rows)
-    share = np.where(
-        ~np.logical_or.accumulate(seen), 0.0, np.where(~np.logical_or.accumulate(seen[::-1])[::-1], 1.0, share)
-    )
-    return np.maximum(share * ahead + (1 - share) * back, floor), std
+        odds = np.nan_to_num(ahead_std / back_std, nan=1.0, posinf=np.inf) ** _BY_PRECISION
+    if not len(seen):
+        return back, back_std
+    mean, std = np.r_[back[: seen[0]], ahead[seen[0] :]], np.r_[back_std[: seen[0]], ahead_std[seen[0] :]]
+    gaps = seen[0] + np.flatnonzero(np.isnan(values[seen[0] : seen[-1]]))
+    ends = np.searchsorted(seen, gaps)
+    before, after = gaps - seen[ends - 1], seen[ends] - gaps
+    weight = 1 / (1 + odds[gaps] * (before / after) ** _BY_DISTANCE)
+    mean[gaps] += (1 - weight) * (back - ahead)[gaps]
+    with np.errstate(invalid="ignore"):
+        one, other = np.nan_to_num([weight * ahead_std[gaps], (1 - weight) * back_std[gaps]], posinf=np.inf)
+        std[gaps] = np.nan_to_num(np.sqrt(one**2 + other**2 + 2 * _ALIKE * one * other), nan=np.inf, posinf=np.inf)
+
+    line = _line_variance(values, before, after)
+    gaps, line = (part[np.isfinite(line + std[gaps])] for part in (gaps, line))
+    if (ours := np.square(std[gaps]).sum()) > 0:
+        ratio = min(line.sum() / ours, 1e50)
+        share = 1 / (1 + 2 * ratio**2)
+        mean[gaps] += share * (np.interp(gaps, seen, values[seen]) - mean[gaps])
+        std[gaps] *= np.sqrt(share * ratio + 1 - share)
+    return mean, std
+
+
+def _line_variance(values: Array, before: Array, after: Array) -> Array:
+    """How far a straight line errs at these distances from its ends, judged on the values seen; NaN if too few are.
+
+    A longer line counts as no better than a shorter one, though its ends and middle may share a season's phase.
+    """
+    halves = (before + after + 1) // 2
+    ladder = np.unique(np.ceil(2 ** np.arange(0, np.log2(halves.max(initial=1)) + 0.5, 0.25))).astype(int)
+    found = np.full(len(ladder), np.nan)
+    for rung, half in enumerate(ladder[2 * ladder < len(values)]):
+        errors = values[half:-half] - (values[: -2 * half] + values[2 * half :]) / 2
+        if len(errors := errors[~np.isnan(errors)]) >= _FEWEST_LINES:
+            found[rung] = np.mean(errors**2)
+    middle = np.maximum(found, np.fmax.accumulate(found))[np.searchsorted(ladder, halves)]
+    return middle * 4 * before * after / (before + after) ** 2
