@@ -20,6 +20,7 @@ _OUTLIER = 6.0, 3.0  # an error beyond so many of those expected counts for less
 _UNSETTLED = 30.0  # examples that the past is worth when a season is found
 _LASTING = 4.0  # rows for which the other channels' deviations go on pushing
 _FIRST_TRUST, _TRUST_PRIOR, _TRUST_OUTLIER, _TRUST_MEMORY = 0.8, 5.0, 8.0, (1000.0, 500.0)
+_FOUND_SCALE = 5.0  # a season that was found in the data is likely to matter, so its step has a wider prior
 _PERIOD = 64  # examples between two acts of forgetting
 _FARTHEST = f.BAND_ENDS[-1]
 
@@ -41,6 +42,8 @@ def features(b: Vec, j: int, horizon: float, position: float, example: Vec) -> N
             known = slow != 0.0 and at[f.SLOW_STEP] != 0.0  # these hold the profiles at the last value
             at[f.SCALED] *= slow - channel[f.LOW] if known else 0.0
             at[f.FAST_STEP], at[f.SLOW_STEP] = (fast - at[f.FAST_STEP], slow - at[f.SLOW_STEP]) if known else (0.0, 0.0)
+            if band > 0 and season[f.FOUND]:
+                at[f.SLOW_STEP] *= _FOUND_SCALE
         else:
             clear(at, f.FAR_EACH)
     for c in range(f.FAR_EACH, f.LEAD if band > 0 else 0):

@@ -82,7 +82,7 @@ def _join(values: Array, ahead: Array, ahead_std: Array, back: Array, back_std: 
         ratio = min(line.sum() / ours, 1e50)
         share = 1 / (1 + 2 * ratio**2)
         mean[gaps] += share * (np.interp(gaps, seen, values[seen]) - mean[gaps])
-        std[gaps] *= np.sqrt(share * ratio + 1 - share)
+        std[gaps] = np.sqrt(share * line + (1 - share) * std[gaps] ** 2)
     return mean, std
 
 
