@@ -176,7 +176,7 @@ class Entry:
     `home` is the module whose folder holds the kernels that it calls, beside those of the shared floors.
     """
 
-    def __init__(self, function: Callable[..., Any], signature: str, nogil: bool = False, home: str = "") -> None:
+    def __init__(self, function: Callable[..., Any], signature: Any, nogil: bool = False, home: str = "") -> None:
         self.function, self.signature, self.nogil, self.home = function, signature, nogil, home or function.__module__
         ENTRIES.append(self)
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 import struct
 import warnings
 from collections.abc import Callable
@@ -11,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..runtime.dicts import copier
 from ..runtime.pointers import Array
 from .flags import Flags
 from .tables import Names, Table, in_order
 
 KINDS = {"none": type(None), "float": float, "dict": dict, "list": list, "array": np.ndarray}
 _SCALARS = {float, int, np.float64}
-_MISFITS = KeyError, struct.error, OverflowError, ValueError, TypeError, NotImplementedError
+_MISFITS = struct.error, OverflowError, ValueError, TypeError, NotImplementedError
 
 
 def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
@@ -25,31 +25,17 @@ def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
 
     It is most of the cost of a small step, so each kind has its own, with nothing to look up.
     """
-    size, cells, known, nan = len(names), target.data, frozenset(names), math.nan
-    put = functools.partial(struct.Struct(f"{size}d").pack_into, cells, 0)
-    blank = (nan,) * size
-    get: Any = operator.itemgetter(*names) if size > 1 else lambda row: [row[name] for name in names]
+    cells, slots = target.data, {name: slot for slot, name in enumerate(names)}
+    put = functools.partial(struct.Struct(f"{len(names)}d").pack_into, cells, 0)
+    blank, copy_values = (math.nan,) * len(names), copier(names, target) if kind is dict else None
 
-    def with_gaps(row: Any) -> bool:
+    def empty(row: Any) -> bool:
         if row is None:
             put(*blank)
-            return True
-        try:
-            if type(row) is kind is dict and known.issuperset(row):
-                put(*[nan if value is None else value for value in map(row.get, names)])
-                return True
-        except _MISFITS:
-            pass
-        return False
+        return row is None
 
     def from_dict(row: Any) -> bool:
-        try:
-            if type(row) is dict and len(row) == size:
-                put(*get(row))
-                return True
-        except _MISFITS:
-            pass
-        return with_gaps(row)
+        return copy_values(row, names, slots, target) if type(row) is dict else empty(row)  # type: ignore[misc]
 
     def from_array(row: Any) -> bool:
         try:
@@ -58,7 +44,7 @@ def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
                 return True
         except _MISFITS:
             pass
-        return with_gaps(row)
+        return empty(row)
 
     def from_plain(row: Any) -> bool:
         try:
@@ -70,7 +56,7 @@ def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
                 return True
         except _MISFITS:
             pass
-        return with_gaps(row)
+        return empty(row)
 
     return from_dict if kind is dict else from_array if kind is np.ndarray else from_plain
 
