@@ -250,6 +250,8 @@ def _estimate(b: Vec) -> None:
     for c in range(d):
         if information[c] > 0.0 or vec(b, PRIOR)[c] > 0.0:
             fitted += 1.0 - vec(b, PRIOR)[c] / squares[c]
+    if not b[BY_PIVOTS]:  # that overcounts at first: no more can be fitted than there are rows
+        fitted *= b[COUNT] / (b[COUNT] + fitted)
     b[DOF] = max(1.0, b[COUNT] + 1.0 - fitted * b[SQUARE] / b[COUNT])
     stretch = vec(b, Z)
     for j in range(n):
