@@ -9,9 +9,9 @@ error of its coefficients. That error is the same at every row ahead, and is as 
 
 import math
 
-from ...linalg.dense import add, add_product, clear, copy, padded
+from ...linalg.dense import add, clear, copy, multiply, padded
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, length, mat, vec
+from ...runtime.pointers import Mat, Vec, corner, length, mat, vec
 from ...statespace.family import X, Y
 from .lags import COEF, ERRORS, LAST, P_LAGS, TRANSPOSED, WINDOW, Z, shift
 
@@ -70,12 +70,11 @@ def spread(b: Vec, kind: int, rows: Mat, count: int, sizes: Mat, a: int, horizon
             errors[shock + j, s] = rows[s, j]
     for t in range(horizon):
         weight = sizes[t, a] if kind == COEFFICIENTS else 1.0 if t == 0 else 0.0
+        coef, lags = corner(mat(b, TRANSPOSED), n if t else 0, 0), size if t > 0 or kind == WINDOW_SOURCES else 0
+        multiply(corner(errors, fresh, 0), coef, errors, n, lags, width, n, size)
         for j in range(n):
             row, total = errors[fresh + j], 0.0
-            clear(row, width)
             add(row, weight, errors[shock + j], width)
-            if t > 0 or kind == WINDOW_SOURCES:
-                add_product(row, mat(b, TRANSPOSED)[j + (n if t else 0)], errors, size, width)
             for s in range(count):
                 total += row[s] * row[s]
             out[horizon + t, j] += total + (out[horizon + t - 1, j] if t and kind == NOISE else 0.0)
