@@ -46,7 +46,7 @@ def main():
     for n, target in (10, 6), (1, 3):
         label = f"a tick, {n} channel(s): as many SNARIMAX"
         race(label, lambda: ticks(rows[n]), lambda: snarimax(rows[n]), 5000, f"target {target}")
-    ten, hundred = best(lambda: ticks(rows[10]), lambda: ticks(rows[100]), rounds=3)
+    ten, hundred = best(lambda: ticks(rows[10]), lambda: ticks(rows[100]), span=30)
     show("100 channels against ten", f"{hundred / ten:.1f} x the time  target 15")
 
     year, model = dated(hourly(8760 + 8000, 1)), okf.Auto()

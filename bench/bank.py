@@ -53,7 +53,7 @@ def main():
         return bank
 
     long_rows = arrivals(2000, 400)
-    one, two = best(lambda: ours(*long_rows), lambda: ours(*long_rows, 2))
+    one, two = best(lambda: ours(*long_rows), lambda: ours(*long_rows, 2), span=30)
     compare("2,000 keys of VARMA(p=1), 400 rows each: two threads against one", two, one, "target 1.6")
     large, small = arrivals(100_000), arrivals(10_000)
     bank, models, rows = ours(*large), {}, list(zip(large[0].tolist(), large[1]))

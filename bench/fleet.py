@@ -27,7 +27,7 @@ def ours(frame, threads=1):
 def main():
     (small, _), (frame, truth) = fleet(100), fleet(1000)
     sample, truth = frame[: SAMPLE * ROWS], truth[: SAMPLE * HORIZON]
-    one, two, tenth = best(lambda: ours(frame), lambda: ours(frame, 2), lambda: ours(small), rounds=5)
+    one, two, tenth = best(lambda: ours(frame), lambda: ours(frame, 2), lambda: ours(small), span=60)
 
     def error(forecast):
         return f"RMSE {np.sqrt(np.mean((forecast.to_numpy()[: len(truth)] - truth) ** 2)):.3f}"

@@ -48,7 +48,7 @@ def questions():
     show("learn_one and a question, in ticks of VARMA(p=2)", f"{list(QUESTIONS)}  targets -, -, 4, 8, 25")
     models = okf.VARMA(p=2), okf.Auto(), okf.DynamicFactor(2), okf.ARIMA((2, 0, 1))
     for model, feed in zip(models, (rows, rows, rows, [row["a"] for row in rows])):
-        unit, *times = best(tick, *(loop(model, feed, ask) for ask in QUESTIONS.values()))
+        unit, *times = best(tick, *(loop(model, feed, ask) for ask in QUESTIONS.values()), span=8)
         show(type(model).__name__, f"{[round(time / unit, 1) for time in times]}  a tick is {seconds(unit / COUNT)}")
     gappy = [{name: value for name, value in row.items() if name != "abcdefg"[t % 7]} for t, row in enumerate(rows)]
     imputer, regressor = okf.Imputer(okf.VARMA(p=2)), okf.OneStep(okf.ARIMA((2, 0, 1)))

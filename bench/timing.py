@@ -5,10 +5,14 @@ import time
 import tracemalloc
 
 
-def best(*jobs, rounds=7):
-    """Each job's least time. They take turns, so that a slow moment of the machine hits all alike."""
-    least = [float("inf")] * len(jobs)
-    for _ in range(rounds + 1):  # the first round also warms up
+def best(*jobs, rounds=7, span=0):
+    """Each job's least time. They take turns, so that a slow moment of the machine hits all alike.
+
+    More rounds follow until `span` seconds have passed, as a slow spell can outlast a few short ones.
+    """
+    least, end = [float("inf")] * len(jobs), time.perf_counter() + span
+    while rounds >= 0 or time.perf_counter() < end:  # the first round also warms up
+        rounds -= 1
         for i, job in enumerate(jobs):
             gc.collect()
             start = time.perf_counter()
@@ -46,4 +50,4 @@ def compare(label, ours, peer, target=""):
 
 
 def race(label, ours, peer, per=1, target="", rounds=7):
-    compare(label, *(time / per for time in best(ours, peer, rounds=rounds)), target)
+    compare(label, *(time / per for time in best(ours, peer, rounds=rounds, span=8)), target)

@@ -57,6 +57,6 @@ def main():
             result.forecast(1)
             result = result.extend(Y[t : t + 1])
 
-    times = np.array(best(ours, snarimax, varmax, rounds=4)) / [len(rows), len(rows), 20]
+    times = np.array(best(ours, snarimax, varmax, span=30)) / [len(rows), len(rows), 20]
     compare("predict and learn, p = 2, Changping: ten SNARIMAX", *times[:2], "target 22, goal 50")
     compare("the same: VARMAX extend and forecast", *times[::2], "target 200")
