@@ -52,6 +52,19 @@ def test_a_late_row_names_its_key():
         bank.learn_many(frame[:1])
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_bank_of_monitors_reads_no_unset_memory(monkeypatch):
+    expected, empty = okf.Bank(okf.Monitor()).replay(frame := fleet()).alarms, np.empty
+
+    def dirty(*arguments, **options):
+        if (array := empty(*arguments, **options)).dtype == float:
+            array[...] = 1.7e308
+        return array
+
+    monkeypatch.setattr(np, "empty", dirty)
+    assert len(okf.Bank(okf.Monitor()).replay(frame).alarms) == len(expected)
+
+
 @pytest.mark.parametrize("timed", [True, False])
 def test_a_bank_of_monitors(timed):
     frame = fleet(900) if timed else fleet(900).drop(columns="ds")
