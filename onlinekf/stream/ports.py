@@ -20,12 +20,12 @@ _SCALARS = {float, int, np.float64}
 _MISFITS = struct.error, OverflowError, ValueError, TypeError, NotImplementedError
 
 
-def _taker(names: Names, kind: type, target: Array) -> Callable[[Any], bool]:
+def _taker(names: Names, slots: dict[Any, int], kind: type, target: Array) -> Callable[[Any], bool]:
     """A function that writes a row of this kind into the buffer, or returns False if it needs the careful route.
 
     It is most of the cost of a small step, so each kind has its own, with nothing to look up.
     """
-    cells, slots = target.data, {name: slot for slot, name in enumerate(names)}
+    cells = target.data
     put = functools.partial(struct.Struct(f"{len(names)}d").pack_into, cells, 0)
     blank, copy_values = (math.nan,) * len(names), copier(names, target) if kind is dict else None
 
@@ -75,7 +75,7 @@ class Port:
     ) -> None:
         self.role, self.policy, self.names, self.kind, self.target = role, policy, names, kind, target
         self.slots, self.size = {name: slot for slot, name in enumerate(names)}, len(names)
-        self.flags, self.take = flags, _taker(names, kind, target)
+        self.flags, self.take = flags, _taker(names, self.slots, kind, target)
         if flags and flags.habits:
             self.take = flags.guard(self.take, self.slots, target)
 
