@@ -32,8 +32,9 @@ class Pass(NamedTuple):
 
     @classmethod
     def empty(cls, rows: int, state: Packed) -> "Pass":
+        """The log-likelihoods start at zero, as monitors and panels record none."""
         table, shapes = (rows, state.sizes["channel"]), (rows, state.sizes["channel"] * state.sizes.get("knot", 0))
-        return cls(np.empty(table), np.empty(table), np.empty(table), np.empty(rows), np.empty(shapes))
+        return cls(np.empty(table), np.empty(table), np.empty(table), np.zeros(rows), np.empty(shapes))
 
     def take(self, rows: Array | None) -> "Pass":
         return self if rows is None else Pass(*(part[rows] for part in self))

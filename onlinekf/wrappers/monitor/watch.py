@@ -115,7 +115,6 @@ class Watch:
         fields, given = passes.scattered(state, laid.given)
         scores, active, alarms = np.empty(count), np.empty(count, bool), list[Alarm]()
         out, moves = passes.Pass.empty(count if record else 0, state), "orders" in laid.given
-        out.logliks[:] = 0.0  # a monitor has none
         y, x, now, shape, habits = judge.y.target, judge.x.target, state["now"], state["shape"].T, self.state.buffer
 
         def time_at(step: int, back: int) -> Any:
