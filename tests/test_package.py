@@ -20,9 +20,22 @@ from .support import HERE
 from .zoo import ROWS, ZOO, drive
 
 PACKAGE = Path(okf.__file__).parent
-FLOORS = ["errors", "checks", "runtime", "linalg", "statespace", "stream", "models", "wrappers", "io", "cli", "spark"]
-UNKNOWN = {"wrappers": {"models"}, "io": {"models", "wrappers", "linalg", "statespace"}}
-UNKNOWN |= dict.fromkeys(["cli", "spark"], {"models", "linalg", "statespace", "runtime"})
+FLOORS = [
+    "errors",
+    "checks",
+    "runtime",
+    "linalg",
+    "steps",
+    "statespace",
+    "stream",
+    "models",
+    "wrappers",
+    "io",
+    "cli",
+    "spark",
+]
+UNKNOWN = {"wrappers": {"models"}, "io": {"models", "wrappers", "linalg", "steps", "statespace"}}
+UNKNOWN |= dict.fromkeys(["cli", "spark"], {"models", "linalg", "steps", "statespace", "runtime"})
 PEERS = {"statsmodels", "filterpy", "simdkalman", "statsforecast", "sklearn"}
 compiled = pytest.mark.compiled
 

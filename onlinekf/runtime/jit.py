@@ -34,6 +34,7 @@ _FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nr
 WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or "" if numba.config.CPU_NAME else _host_features())
 
 ENTRIES: list["Entry"] = []
+_SHARED_FLOORS = "runtime", "linalg", "steps", "statespace"  # whose kernels any entry may reach
 
 
 def _shortcut() -> dict[str, Any]:
@@ -129,7 +130,7 @@ def _cache(function: Callable[..., Any], home: str) -> Any:
         def __init__(self, function: Callable[..., Any], home: str) -> None:
             super().__init__(function)
             folder = home.rpartition(".")[0] + "."
-            shared = tuple(f"{home.partition('.')[0]}.{floor}." for floor in ("runtime", "linalg", "statespace"))
+            shared = tuple(f"{home.partition('.')[0]}.{floor}." for floor in _SHARED_FLOORS)
             reached = (digest for name, digest in _SOURCES.items() if name.startswith((folder, *shared)))
             self._sources = hashlib.sha256(b"".join(reached)).hexdigest()
 

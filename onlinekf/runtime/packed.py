@@ -1,16 +1,17 @@
 """An estimator's state as one array of doubles, with named fields.
 
-    [ table of fields | scalars | state | learnt | constants | scratch ]
+    [ table of places | scalars | state | learnt | constants | scratch ]
                       `---- the front --'
                       `----- one key of a Bank --'
 
-One array makes the call from Python cheap, and a copy of the state a single move. Kernels find a field
-through the table (`views.vec`, `views.mat`), and a scalar at a fixed index. Scratch carries nothing from
+One array makes the call from Python cheap, and a copy of the state a single move. The views of `fields` find an
+array through the table, and a scalar at a fixed index. Scratch carries nothing from
 one row to the next and is never saved. A frozen step changes nothing that is learnt, so a question that takes
 such a step has only the front to put back.
 """
 
 import copy
+import enum
 import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -22,20 +23,25 @@ from .pointers import SLOT, Array
 
 FORMAT = 2  # of what is saved
 MAX_BYTES = 2**31
-_FIELDS = 64
-STATE_START = _FIELDS * SLOT // 2
+_ENTRIES = 256  # int32s in the table: each field's offset, stride and rows, and the length of each axis
+STATE_START = _ENTRIES // 2
 
 # An axis is a length, or a label for each position if the axis can grow in the middle.
 Axes = Mapping[str, int | Sequence[Hashable]]
 
 
+class Section(enum.IntEnum):
+    STATE = 0
+    LEARNT = 1
+    CONSTANT = 2
+    SCRATCH = 3
+
+
 class _Field(NamedTuple):
     name: str
-    section: int
+    section: Section
     axes: tuple[str | int, ...]
-
-
-_STATE, _LEARNT, _CONSTANT, _SCRATCH = range(4)
+    entry: int
 
 
 def check_size(doubles: float, what: str = "the model") -> None:
@@ -45,48 +51,49 @@ def check_size(doubles: float, what: str = "the model") -> None:
 
 
 class Layout:
-    """The fields of one family of kernels. Each declaration returns the number that kernels use."""
+    """The fields of one family of kernels. Each declaration returns an index: in the buffer, or in its table."""
 
     def __init__(self) -> None:
         self.fields: list[_Field] = []
         self.scalars: dict[str, int] = {}
-        self.names: set[str] = set()
+        self.lengths: dict[str, int] = {}  # the table's entry for each axis that kernels ask about
         self.limits: dict[str, str] = {}
-        self.since: dict[str, int] = {}  # the format version that first saved each field
+        self.since: dict[str, int] = {}  # for every name, the format version that first saved it
+        self.entries = 0
 
     def extend(self) -> "Layout":
-        """A layout that starts with the same fields at the same numbers."""
+        """A layout that starts with the same fields in the same places."""
         return copy.deepcopy(self)
 
-    def scalar(self, name: str, limit: str | None = None, since: int = 1) -> int:
-        """One number. Give a `limit` axis if kernels index with it: a loaded file is checked against it."""
-        self.scalars[name] = STATE_START + len(self.scalars)
+    def __contains__(self, name: str) -> bool:
+        return name in self.since
+
+    def _name(self, name: str, since: int) -> None:
+        if name in self:
+            raise ValueError(f"two fields are called {name!r}")
         self.since[name] = since
+
+    def _take(self, count: int) -> int:
+        self.entries += count
+        assert self.entries <= _ENTRIES
+        return self.entries - count
+
+    def scalar(self, name: str, limit: str | None, since: int) -> int:
+        self._name(name, since)
+        self.scalars[name] = STATE_START + len(self.scalars)
         if limit:
             self.limits[name] = limit
         return self.scalars[name]
 
-    def _add(self, name: str, section: int, axes: tuple[str | int, ...]) -> int:
-        assert len(self.fields) < _FIELDS
-        self.names.add(name)
-        self.fields.append(_Field(name, section, axes))
-        return len(self.fields) - 1
+    def field(self, name: str, section: Section, axes: tuple[str | int, ...], since: int) -> int:
+        self._name(name, since)
+        self.fields.append(_Field(name, section, axes, self._take(SLOT)))
+        return self.fields[-1].entry
 
-    def state(self, name: str, *axes: str | int, since: int = 1) -> int:
-        self.since[name] = since
-        return self._add(name, _STATE, axes)
-
-    def learnt(self, name: str, *axes: str | int, since: int = 1) -> int:
-        self.since[name] = since
-        return self._add(name, _LEARNT, axes)
-
-    def constant(self, name: str, *axes: str | int) -> int:
-        return self._add(name, _CONSTANT, axes)
-
-    def scratch(self, name: str, *axes: str | int) -> int:
-        return self._add(name, _SCRATCH, axes)
-
-    derived = scratch  # filled in once, from the constructor's arguments, and so never saved either
+    def size(self, axis: str) -> int:
+        if axis not in self.lengths:
+            self.lengths[axis] = self._take(1)
+        return self.lengths[axis]
 
 
 def _aligned(size: int) -> Array:
@@ -98,21 +105,28 @@ def _aligned(size: int) -> Array:
 @functools.lru_cache(256)
 def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[str, Any], Array, int, int]:
     """Each field's (offset, stride, shape), the kernels' table of those, the end of the state, and of all."""
-    places, table, sizes = {}, [(0, 0, 0, 0)] * _FIELDS, {"knot": 0} | dict(axes)
+    places = {}
+    table = np.zeros(_ENTRIES, np.int32)
+    sizes = {"knot": 0} | dict(axes)
     end = (STATE_START + len(layout.scalars) + 3) & -4
-    for section in _STATE, _LEARNT, _CONSTANT, _SCRATCH:
-        for number, field in enumerate(layout.fields):
+    for section in Section:
+        for field in layout.fields:
             if field.section == section:
                 shape = tuple([axis if isinstance(axis, int) else sizes[axis] for axis in field.axes])
                 stride = (shape[-1] + 3) & -4
-                places[field.name], table[number] = (end, stride, shape), (end, stride, shape[0], 0)
+                places[field.name] = end, stride, shape
                 end += stride * math.prod(shape[:-1])
-        if section == _STATE:
+        if section == Section.STATE:
             sizes["front"] = end - STATE_START
-        if section == _LEARNT:
+        if section == Section.LEARNT:
             state_stop = end
     check_size(end)
-    return places, np.array(table, np.int32).ravel().view(float), state_stop, end
+    for field in layout.fields:
+        offset, stride, shape = places[field.name]
+        table[field.entry : field.entry + SLOT] = offset, stride, shape[0]
+    for axis, entry in layout.lengths.items():
+        table[entry] = sizes[axis]
+    return places, table.view(float), state_stop, end
 
 
 class Packed:
@@ -165,7 +179,7 @@ class Packed:
 
     def names(self, constants: bool = False) -> list[str]:
         """The scalars and the state fields, and the constants if asked for."""
-        last = _CONSTANT if constants else _LEARNT
+        last = Section.CONSTANT if constants else Section.LEARNT
         return [*self.layout.scalars, *(field.name for field in self.layout.fields if field.section <= last)]
 
     def inherit(self, old: "Packed", source: Array, target: Array) -> None:
@@ -182,8 +196,8 @@ class Packed:
 
         scalars = len(self.layout.scalars)
         target[..., :scalars] = source[..., :scalars]
-        for name, section, axes in self.layout.fields:
-            if section <= _LEARNT:
+        for name, section, axes, _ in self.layout.fields:
+            if section <= Section.LEARNT:
                 places: Any = (..., *np.ix_(*map(positions, axes)))
                 self.within(target, name)[places] = old.within(source, name)
 
@@ -199,7 +213,7 @@ class Packed:
         """
         target = self.buffer[STATE_START:] if blocks is None else blocks
         for name in self.names(constants=blocks is None):
-            if self.layout.since.get(name, 1) > version:
+            if self.layout.since[name] > version:
                 continue
             place, value = self.within(target, name), np.asarray(fields[name], float)
             if value.shape != place.shape:

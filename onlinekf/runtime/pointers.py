@@ -14,7 +14,7 @@ Rows are padded with zeros to a multiple of four, so loops over Quads have no re
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, overload
 
 import numpy as np
 from llvmlite import ir
@@ -24,59 +24,89 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .jit import inline
 
-Vec = Any
-Mat = Any
-Quad = Any
-Wide = Any
 Array = np.ndarray
 
+
+class Vec(Protocol):
+    """A pointer to doubles."""
+
+    def __getitem__(self, i: int, /) -> float: ...
+    def __setitem__(self, i: int, value: float, /) -> None: ...
+
+
+class Mat(Protocol):
+    """A pointer to rows of doubles, and their stride."""
+
+    @overload
+    def __getitem__(self, i: int, /) -> Vec: ...
+    @overload
+    def __getitem__(self, ij: tuple[int, int], /) -> float: ...
+    def __setitem__(self, ij: tuple[int, int], value: float, /) -> None: ...
+
+
+Quad = Array  # as they are with the JIT off
+Wide = Array
+
 UNROLLED = "unrolled"  # in the name of a kernel whose loops have fixed lengths, and should be unrolled
-SLOT = 4  # int32s that describe one field of a packed buffer:
-OFFSET, STRIDE, LENGTH = 0, 1, 2
+SLOT = 3  # int32s that describe one field of a packed buffer: its offset, its stride and its rows
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _QUAD, _WIDE = ir.VectorType(_DOUBLE, 4), ir.VectorType(_DOUBLE, 8)
-_MAT = ir.LiteralStructType([_DOUBLE.as_pointer(), _INT])
+VEC_LAYOUT = _DOUBLE.as_pointer()
+MAT_LAYOUT = ir.LiteralStructType([VEC_LAYOUT, _INT])
 
 
-class _View(types.Type):
+class _Plain(types.Type):
     pass
 
 
-@register_model(_View)
-class _ViewModel(models.PrimitiveModel):
+@register_model(_Plain)
+class _PlainModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        layouts = {"Vec": _DOUBLE.as_pointer(), "Mat": _MAT, "Quad": _QUAD, "Wide": _WIDE}
+        layouts = {"Vec": VEC_LAYOUT, "Mat": MAT_LAYOUT, "Quad": _QUAD, "Wide": _WIDE}
         super().__init__(manager, kind, layouts[kind.name])
 
 
-_vec, _mat, _quad, _wide = _View("Vec"), _View("Mat"), _View("Quad"), _View("Wide")
+VEC, MAT, QUAD, WIDE = _Plain("Vec"), _Plain("Mat"), _Plain("Quad"), _Plain("Wide")
 _int, _float, _pair = types.int64, types.float64, types.UniTuple(types.int64, 2)
 _array1, _array2 = types.Array(_float, 1, "C"), types.Array(_float, 2, "C")
+_RESULTS: dict[tuple[Any, int], dict[tuple[Any, ...], Any]] = {}  # by function and number of arguments, then by types
 
 
-def _native(function: Any, result: Any, *arguments: Any) -> Callable[[Any], Any]:
+def keep_compact(builder: Any) -> None:
+    """The loops are vectorised by hand and short. LLVM's own unrolling slows them, and doubles the time to compile."""
+    if UNROLLED not in builder.function.name:
+        builder.function.attributes.add("optsize")
+
+
+def _results_of(function: Any, count: int) -> dict[tuple[Any, ...], Any]:
+    """One rule types all the bodies of a function: numba tries every rule at every use."""
+    if (function, count) not in _RESULTS:
+        results = _RESULTS[function, count] = {}
+
+        def match(*given: Any) -> Any:
+            given = tuple(types.unliteral(kind) for kind in given)
+            return results[given](*given) if given in results else None
+
+        typers = [lambda: match(), lambda a: match(a), lambda a, b: match(a, b), lambda a, b, c: match(a, b, c)]
+        type_callable(function)(lambda context: typers[count])
+    return _RESULTS[function, count]
+
+
+def native(function: Any, result: Any, *arguments: Any) -> Callable[[Any], Any]:
     """Register the decorated `emit(builder, *values)` as the compiled body of `function`."""
 
     def register(emit: Any) -> Any:
-        def match(*given: Any) -> Any:
-            given = tuple(types.unliteral(kind) for kind in given)
-            return result(*arguments) if given == arguments else None
-
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             values = [
                 context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
                 for kind, value in zip(arguments, values, strict=True)
             ]
-            # The loops are vectorised by hand and short. LLVM's own unrolling slows them, and doubles
-            # the time to compile.
-            if UNROLLED not in builder.function.name:
-                builder.function.attributes.add("optsize")
+            keep_compact(builder)
             emitted = emit(builder, *values)
             return context.get_dummy_value() if result is types.none else emitted
 
-        typers = [lambda: match(), lambda a: match(a), lambda a, b: match(a, b), lambda a, b, c: match(a, b, c)]
-        type_callable(function)(lambda context: typers[len(arguments)])
+        _results_of(function, len(arguments))[arguments] = result
         lower_builtin(function, *arguments)(lower)
         return emit
 
@@ -87,16 +117,16 @@ def _at(b: Any, pointer: Any, index: Any) -> Any:
     return b.gep(pointer, [index], inbounds=True)
 
 
-def _row(b: Any, M: Any, i: Any) -> Any:
+def emit_row(b: Any, M: Any, i: Any) -> Any:
     return _at(b, b.extract_value(M, 0), b.mul(i, b.extract_value(M, 1), flags=["nsw"]))
 
 
 def _cell(b: Any, M: Any, ij: Any) -> Any:
-    return _at(b, _row(b, M, b.extract_value(ij, 0)), b.extract_value(ij, 1))
+    return _at(b, emit_row(b, M, b.extract_value(ij, 0)), b.extract_value(ij, 1))
 
 
 def _make_mat(b: Any, pointer: Any, stride: Any) -> Any:
-    return b.insert_value(b.insert_value(_MAT(ir.Undefined), pointer, 0), stride, 1)
+    return b.insert_value(b.insert_value(MAT_LAYOUT(ir.Undefined), pointer, 0), stride, 1)
 
 
 def _spread(b: Any, value: Any, lanes: int = 4) -> Any:
@@ -104,22 +134,41 @@ def _spread(b: Any, value: Any, lanes: int = 4) -> Any:
     return b.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)([0] * lanes))
 
 
-def _table(b: Any, buffer: Any, field: Any, item: int) -> Any:
-    index = b.add(b.mul(field, _INT(SLOT)), _INT(item))
-    value = b.load(_at(b, b.bitcast(buffer, _INT32.as_pointer()), index))
+def emit_offset(b: Any, pointer: Any, at: int) -> Any:
+    return _at(b, pointer, _INT(at))
+
+
+def emit_rows(b: Any, pointer: Any, stride: int) -> Any:
+    return _make_mat(b, pointer, _INT(stride))
+
+
+def emit_entry(b: Any, buffer: Any, entry: int) -> Any:
+    """An integer in a packed buffer's table."""
+    value = b.load(_at(b, b.bitcast(buffer, _INT32.as_pointer()), _INT(entry)))
     value.set_metadata("invariant.load", b.module.add_metadata([]))  # or it would be read again after every store
     return b.zext(value, _INT)
+
+
+def emit_field(b: Any, buffer: Any, entry: int, flat: bool) -> Any:
+    first = _at(b, buffer, emit_entry(b, buffer, entry))
+    return first if flat else _make_mat(b, first, emit_entry(b, buffer, entry + 1))
+
+
+def field_of(buffer: Array, entry: int, flat: bool) -> Array:
+    """A packed buffer's field, with its padding."""
+    offset, stride, rows = buffer.view(np.int32)[entry : entry + SLOT]
+    return buffer[offset : offset + stride] if flat else buffer[offset : offset + rows * stride].reshape(rows, stride)
 
 
 def _quad_at(b: Any, v: Any, j: Any, kind: Any = _QUAD) -> Any:
     return b.bitcast(_at(b, v, j), kind.as_pointer())
 
 
-_native(operator.getitem, _float, _vec, _int)(lambda b, v, i: b.load(_at(b, v, i)))
-_native(operator.getitem, _float, _mat, _pair)(lambda b, M, ij: b.load(_cell(b, M, ij)))
-_native(operator.getitem, _vec, _mat, _int)(_row)
-_native(operator.setitem, types.none, _vec, _int, _float)(lambda b, v, i, x: b.store(x, _at(b, v, i)))
-_native(operator.setitem, types.none, _mat, _pair, _float)(lambda b, M, ij, x: b.store(x, _cell(b, M, ij)))
+native(operator.getitem, _float, VEC, _int)(lambda b, v, i: b.load(_at(b, v, i)))
+native(operator.getitem, _float, MAT, _pair)(lambda b, M, ij: b.load(_cell(b, M, ij)))
+native(operator.getitem, VEC, MAT, _int)(emit_row)
+native(operator.setitem, types.none, VEC, _int, _float)(lambda b, v, i, x: b.store(x, _at(b, v, i)))
+native(operator.setitem, types.none, MAT, _pair, _float)(lambda b, M, ij, x: b.store(x, _cell(b, M, ij)))
 
 
 def _arithmetic(function: Any, name: str) -> None:
@@ -128,9 +177,9 @@ def _arithmetic(function: Any, name: str) -> None:
         left, right = (_spread(b, x, lanes) if x.type == _DOUBLE else x for x in (left, right))
         return getattr(b, name)(left, right, flags=["contract"])
 
-    for vector in _quad, _wide:
+    for vector in QUAD, WIDE:
         for kinds in (vector, vector), (_float, vector), (vector, _float):
-            _native(function, vector, *kinds)(emit)
+            native(function, vector, *kinds)(emit)
 
 
 _arithmetic(operator.add, "fadd")
@@ -144,11 +193,11 @@ def view(array: Array) -> Any:
     return array.reshape(len(array) * array.shape[1], array.shape[2]) if array.ndim == 3 else array
 
 
-_native(view, _vec, _array1)(lambda b, a: a.data)
-_native(view, _mat, _array2)(lambda b, a: _make_mat(b, a.data, b.extract_value(a.shape, 1)))
+native(view, VEC, _array1)(lambda b, a: a.data)
+native(view, MAT, _array2)(lambda b, a: _make_mat(b, a.data, b.extract_value(a.shape, 1)))
 
 
-_native(view, _mat, types.Array(_float, 3, "C"))(lambda b, a: _make_mat(b, a.data, b.extract_value(a.shape, 2)))
+native(view, MAT, types.Array(_float, 3, "C"))(lambda b, a: _make_mat(b, a.data, b.extract_value(a.shape, 2)))
 
 
 @inline
@@ -167,66 +216,38 @@ def column(array: Array, rows: int) -> Vec:
     return view(array)
 
 
-def length(buffer: Vec, field: int) -> int:
-    """The length of the first axis of a packed buffer's field."""
-    return int(buffer.view(np.int32)[SLOT * field + LENGTH])
-
-
-_native(length, _int, _vec, _int)(lambda b, v, f: _table(b, v, f, LENGTH))
-
-
-def vec(buffer: Vec, field: int) -> Vec:
-    """A packed buffer's one-dimensional field."""
-    offset, stride = buffer.view(np.int32)[SLOT * field :][:2]
-    return buffer[offset : offset + stride]
-
-
-_native(vec, _vec, _vec, _int)(lambda b, v, f: _at(b, v, _table(b, v, f, OFFSET)))
-
-
-def mat(buffer: Vec, field: int) -> Mat:
-    """A packed buffer's two-dimensional field."""
-    offset, stride, rows = buffer.view(np.int32)[SLOT * field :][:3]
-    return buffer[offset : offset + rows * stride].reshape(rows, stride)
-
-
-_native(mat, _mat, _vec, _int)(
-    lambda b, v, f: _make_mat(b, _at(b, v, _table(b, v, f, OFFSET)), _table(b, v, f, STRIDE))
-)
-
-
 def tail(v: Vec, start: int) -> Vec:
     """The entries from `start` on."""
-    return v[start:]
+    return np.asarray(v)[start:]
 
 
-_native(tail, _vec, _vec, _int)(_at)
+native(tail, VEC, VEC, _int)(_at)
 
 
 def corner(M: Mat, i: int, j: int) -> Mat:
     """The block whose first entry is M[i, j]."""
-    return M[i:, j:]
+    return np.asarray(M)[i:, j:]
 
 
-_native(corner, _mat, _mat, _int, _int)(
-    lambda b, M, i, j: _make_mat(b, _at(b, _row(b, M, i), j), b.extract_value(M, 1))
+native(corner, MAT, MAT, _int, _int)(
+    lambda b, M, i, j: _make_mat(b, _at(b, emit_row(b, M, i), j), b.extract_value(M, 1))
 )
 
 
 def load(v: Vec, j: int) -> Quad:
     """Four entries from j on."""
-    return v[j : j + 4].reshape(4).copy()
+    return np.asarray(v)[j : j + 4].reshape(4).copy()
 
 
-_native(load, _quad, _vec, _int)(lambda b, v, j: b.load(_quad_at(b, v, j), align=8))
+native(load, QUAD, VEC, _int)(lambda b, v, j: b.load(_quad_at(b, v, j), align=8))
 
 
 def store(v: Vec, j: int, quad: Quad) -> None:
     """Overwrite four entries from j on."""
-    v[j : j + 4] = quad
+    np.asarray(v)[j : j + 4] = quad
 
 
-_native(store, types.none, _vec, _int, _quad)(lambda b, v, j, q: b.store(q, _quad_at(b, v, j), align=8))
+native(store, types.none, VEC, _int, QUAD)(lambda b, v, j, q: b.store(q, _quad_at(b, v, j), align=8))
 
 
 def splat(value: float) -> Quad:
@@ -234,28 +255,28 @@ def splat(value: float) -> Quad:
     return np.full(4, value)
 
 
-_native(splat, _quad, _float)(_spread)
+native(splat, QUAD, _float)(_spread)
 
 
 def load_wide(v: Vec, j: int) -> Wide:
-    return v[j : j + 8].reshape(8).copy()
+    return np.asarray(v)[j : j + 8].reshape(8).copy()
 
 
-_native(load_wide, _wide, _vec, _int)(lambda b, v, j: b.load(_quad_at(b, v, j, _WIDE), align=8))
+native(load_wide, WIDE, VEC, _int)(lambda b, v, j: b.load(_quad_at(b, v, j, _WIDE), align=8))
 
 
 def store_wide(v: Vec, j: int, wide: Wide) -> None:
-    v[j : j + 8] = wide
+    np.asarray(v)[j : j + 8] = wide
 
 
-_native(store_wide, types.none, _vec, _int, _wide)(lambda b, v, j, w: b.store(w, _quad_at(b, v, j, _WIDE), align=8))
+native(store_wide, types.none, VEC, _int, WIDE)(lambda b, v, j, w: b.store(w, _quad_at(b, v, j, _WIDE), align=8))
 
 
 def splat_wide(value: float) -> Wide:
     return np.full(8, value)
 
 
-_native(splat_wide, _wide, _float)(lambda b, value: _spread(b, value, 8))
+native(splat_wide, WIDE, _float)(lambda b, value: _spread(b, value, 8))
 
 
 def without(quad: Quad, lane: int) -> Quad:
@@ -263,7 +284,7 @@ def without(quad: Quad, lane: int) -> Quad:
     return np.where(np.arange(4) == lane, 0.0, quad)
 
 
-_native(without, _quad, _quad, _int)(
+native(without, QUAD, QUAD, _int)(
     lambda b, q, lane: b.select(
         b.icmp_signed("==", ir.VectorType(_INT, 4)([0, 1, 2, 3]), _spread(b, lane)), _QUAD([0.0] * 4), q
     )
@@ -274,7 +295,7 @@ def root(wide: Wide) -> Wide:
     return np.sqrt(wide)
 
 
-_native(root, _wide, _wide)(
+native(root, WIDE, WIDE)(
     lambda b, q: b.call(
         cgutils.get_or_insert_function(b.module, ir.FunctionType(_WIDE, [_WIDE]), "llvm.sqrt.v8f64"), [q]
     )
@@ -286,8 +307,8 @@ def where_known(test: Quad, known: Quad, missing: Quad) -> Quad:
     return np.where(np.isnan(test), missing, known)
 
 
-for _kind in _quad, _wide:
-    _native(where_known, _kind, _kind, _kind, _kind)(lambda b, t, k, m: b.select(b.fcmp_ordered("ord", t, t), k, m))
+for _kind in QUAD, WIDE:
+    native(where_known, _kind, _kind, _kind, _kind)(lambda b, t, k, m: b.select(b.fcmp_ordered("ord", t, t), k, m))
 
 
 def clipped(quad: Quad, limit: float) -> Quad:
@@ -295,7 +316,7 @@ def clipped(quad: Quad, limit: float) -> Quad:
     return np.clip(quad, -limit, limit)
 
 
-@_native(clipped, _quad, _quad, _float)
+@native(clipped, QUAD, QUAD, _float)
 def _clip(b: Any, q: Any, limit: Any) -> Any:
     high, low = _spread(b, limit), _spread(b, b.fneg(limit))
     return b.select(b.fcmp_ordered(">", q, high), high, b.select(b.fcmp_ordered("<", q, low), low, q))
@@ -305,7 +326,7 @@ def compact() -> None:
     """Keep a kernel's loops from being unrolled, as any other function here does: for one that only calls others."""
 
 
-_native(compact, types.none)(lambda b: None)
+native(compact, types.none)(lambda b: None)
 
 
 def registers() -> Vec:
@@ -313,4 +334,4 @@ def registers() -> Vec:
     return np.zeros(512)
 
 
-_native(registers, _vec)(lambda b: b.bitcast(cgutils.alloca_once(b, ir.ArrayType(_WIDE, 64)), _DOUBLE.as_pointer()))
+native(registers, VEC)(lambda b: b.bitcast(cgutils.alloca_once(b, ir.ArrayType(_WIDE, 64)), _DOUBLE.as_pointer()))

@@ -14,9 +14,8 @@ import math
 from ..linalg.dense import add, cholesky, clear, copy, multiply, padded
 from ..linalg.householder import absorb
 from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Vec, corner, length, mat, vec
-from . import filter_layout as f
-from .family import X
+from ..runtime.pointers import Mat, corner
+from .filter_layout import Filter, Overrides, System, control_of, state_noise_of, transition_of
 
 SPANS = 4  # moves' worth of room
 _SHORT, _TERMS = 0.25, 15  # the series is summed where |F| dt is under this, and then needs so many terms
@@ -49,7 +48,10 @@ def _then(first: Mat, second: Mat, n: int, tall: int, spare: Mat) -> None:
 @kernel
 def _series(out: Mat, generator: Mat, dt: float, continuous: bool, n: int, tall: int, term: Mat, spare: Mat) -> bool:
     """Returns False if the noise of so short a time is not a covariance."""
-    width, weight, cov, moved = padded(n), dt, corner(term, tall, 0), corner(spare, tall, 0)
+    width = padded(n)
+    weight = dt
+    cov = corner(term, tall, 0)
+    moved = corner(spare, tall, 0)
     _copy_rows(term, generator, tall, n)
     for i in range(tall + n):
         clear(out[i], width)
@@ -84,48 +86,58 @@ def _series(out: Mat, generator: Mat, dt: float, continuous: bool, n: int, tall:
 
 
 @inline
-def _generator(b: Vec, out: Mat, n: int, tall: int) -> None:
-    if length(b, f.RATES):
-        _copy_rows(out, mat(b, f.RATES), tall, n)
-        _copy_rows(corner(out, tall, 0), mat(b, f.DENSITY), n, n)
+def _generator(overrides: Overrides, system: System, out: Mat, n: int, tall: int) -> None:
+    if system.rate_rows:
+        _copy_rows(out, system.rates, tall, n)
+        _copy_rows(corner(out, tall, 0), system.density, n, n)
         return
-    _copy_rows(out, mat(b, f.chosen(b, f.NEW_A, f.A)), n, n)
-    _copy_rows(corner(out, n, 0), mat(b, f.chosen(b, f.NEW_G, f.G)), tall - n - 1, n)
-    copy(out[tall - 1], vec(b, f.STATE_OFFSET), padded(n))
-    _copy_rows(corner(out, tall, 0), mat(b, f.chosen(b, f.NEW_Q, f.Q)), n, n)
+    _copy_rows(out, transition_of(system, overrides), n, n)
+    _copy_rows(corner(out, n, 0), control_of(system, overrides), tall - n - 1, n)
+    copy(out[tall - 1], system.state_offset, padded(n))
+    _copy_rows(corner(out, tall, 0), state_noise_of(system, overrides), n, n)
     for i in range(n):
         out[i, i] -= 1.0
 
 
 @kernel
-def discretise(b: Vec) -> bool:
-    """Carry out the order DT, by giving the row its own move. Returns False if there is no such move.
+def discretise(kf: Filter) -> bool:
+    """Carry out the order `dt`, by giving the row its own move. Returns False if there is no such move.
 
     A discrete model takes whole steps. It takes fractions too if A - I is nilpotent, which is the caller's to know.
     """
-    orders, n = vec(b, f.ORDERS), length(b, f.A)
-    dt, tall, continuous, sound = orders[f.DT], n + length(b, X) + 1, length(b, f.RATES) > 0, True
-    orders[f.TIMED] = 0.0
+    orders = kf.overrides.orders
+    n = kf.system.states
+    dt = orders.dt
+    tall = n + kf.inputs + 1
+    continuous = kf.system.rate_rows > 0
+    sound = True
+    orders.timed = 0.0
     if dt == 1.0:
         return True
-    move, size = mat(b, f.SPANS), tall + n
-    generator, term, spare = corner(move, size, 0), corner(move, 2 * size, 0), corner(move, 3 * size, 0)
-    _generator(b, generator, n, tall)
+    move = kf.spans
+    size = tall + n
+    generator = corner(move, size, 0)
+    term = corner(move, 2 * size, 0)
+    spare = corner(move, 3 * size, 0)
+    _generator(kf.overrides, kf.system, generator, n, tall)
     if continuous or dt < 1.0 or dt != math.floor(dt):
-        norm, halvings = 0.0, 0
+        norm = 0.0
+        halvings = 0
         for i in range(n if continuous else 0):
             total = 0.0
             for j in range(n):
                 total += max(abs(generator[i, j]), abs(generator[j, i]))
             norm = max(norm, total)
         while norm * dt > _SHORT:
-            dt, halvings = dt / 2, halvings + 1
+            dt = dt / 2
+            halvings = halvings + 1
         sound = _series(move, generator, dt, continuous, n, tall, term, spare)
         for _ in range(halvings):
             _then(move, move, n, tall, spare)
     else:
         _copy_rows(move, generator, size, n)
-        steps, bit = int(dt), 1
+        steps = int(dt)
+        bit = 1
         while 2 * bit <= steps:
             bit *= 2
         while bit > 1:
@@ -138,9 +150,9 @@ def discretise(b: Vec) -> bool:
             sound &= abs(move[i, j]) < 1e150
         if i < n:
             move[i, i] += 1.0
-    _copy_rows(mat(b, f.OTHER_A), move, n, n)
-    _copy_rows(mat(b, f.OTHER_G), corner(move, n, 0), tall - n - 1, n)
-    copy(vec(b, f.OTHER_OFFSET), move[tall - 1], padded(n))
-    _copy_rows(mat(b, f.OTHER_Q), corner(move, tall, 0), n, n)
-    orders[f.NEW_A] = orders[f.NEW_Q] = orders[f.NEW_G] = orders[f.NEW_OFFSET] = 1.0
+    _copy_rows(kf.overrides.transition, move, n, n)
+    _copy_rows(kf.overrides.control, corner(move, n, 0), tall - n - 1, n)
+    copy(kf.overrides.state_offset, move[tall - 1], padded(n))
+    _copy_rows(kf.overrides.state_noise, corner(move, tall, 0), n, n)
+    orders.transition = orders.state_noise = orders.control = orders.state_offset = 1.0
     return sound

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..linalg import factors
 from ..runtime.pointers import Array
-from .filter_layout import DT, TIMED
+from .filter_layout import Orders
 from .filtering import check_orders
 from .system import Linear, Rates
 
@@ -54,7 +54,8 @@ def unit_step(system: Linear, rates: Rates) -> Linear:
     """The system whose one step is a unit of time under these rates."""
     doubled = Rates(2 * rates.drift, math.sqrt(2) * rates.noise, 2 * rates.control, 2 * rates.offset)
     state = dataclasses.replace(system, rates=doubled).pack()  # the kernel takes dt = 1 for the step that it has
-    state["orders"][[DT, TIMED]] = 0.5, 1.0
+    orders = Orders(state["orders"])
+    orders.dt, orders.timed = 0.5, 1.0
     if not check_orders(state.buffer):
         raise ValueError("the drift is so explosive that one unit of time overflows")
     move = state["other_transition"].T.copy(), state["other_state_noise"][:, : len(rates.drift)].copy()

@@ -4,7 +4,7 @@ Matrices are stored transposed, so states and channels are columns. A "joint" ro
 
     [ y (padded to M) | x (padded to N) | columns that the smoother adds ]
 
-BAND is m when the model is in observer Hessenberg form, where A[j, k] = 0 for k > j + m and C[j, k] = 0
+`band` is m when the model is in observer Hessenberg form, where A[j, k] = 0 for k > j + m and C[j, k] = 0
 for k > j; else it is n. A row costs about n^3 / 2 in that form and 5 n^3 / 2 dense, and n^2 once the
 covariance has converged.
 """
@@ -14,66 +14,28 @@ import math
 from ..linalg.dense import add, add_product, cholesky, clear, column_square, copy, multiply, padded
 from ..linalg.householder import LOG_2PI, NEGLIGIBLE, absorb, condition
 from ..runtime.jit import entry, inline, kernel
-from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, tail, vec, view
+from ..runtime.pointers import Array, Mat, Vec, corner, tail, view
+from ..steps.family import Family
+from ..steps.row import LARGEST, apply_gate
 from .discretise import discretise
-from .family import GATE, JUDGED, LARGEST, NOW, PREDICTED, ROWS, STD, TALLIED, Family, X, Y, apply_gate
 from .filter_layout import (
-    AHEAD,
-    AHEAD_COUNT,
-    AHEAD_D,
-    ANY,
-    BAND,
-    BEFORE,
-    CONTROL,
-    COUNT,
-    EARLIER,
-    INNOVATION,
-    LAYOUT,
-    MEAN,
-    MOVED,
-    NEW_A,
-    NEW_C,
-    NEW_EXPECTED,
-    NEW_G,
-    NEW_OFFSET,
-    NEW_Q,
-    NEW_R,
-    NEW_STATE,
-    NORM,
-    OBS_OFFSET,
-    ORDERS,
-    OTHER_Q,
-    OTHER_R,
-    OTHER_STATE,
-    RAW_Q,
-    RAW_R,
-    SAME_PERIOD,
-    SIZE,
-    STATE_OFFSET,
-    STEADY,
-    STEADY_LOGLIK,
-    STEADY_STD,
-    STEER,
-    TIMED,
-    TOP,
-    A,
-    C,
-    D,
-    G,
-    Q,
-    R,
-    T,
-    U,
-    W,
-    chosen,
+    ORDERS_WIDTH,
+    Filter,
+    Overrides,
+    control_of,
+    obs_noise_of,
+    observation_of,
+    state_noise_of,
+    state_offset_of,
+    transition_of,
 )
 
 _CONVERGED = 1e-13  # the change in each column of U, as a share of its norm
 
 
 @inline
-def expect(b: Vec) -> None:
-    copy(vec(b, PREDICTED), vec(b, AHEAD), padded(length(b, Y)))
+def expect(kf: Filter) -> None:
+    copy(kf.predicted, kf.prediction.mean, padded(kf.channels))
 
 
 @kernel
@@ -97,14 +59,26 @@ def _clean(rows: Mat, count: int, j: int, size: float) -> None:
 
 
 @inline
-def correct(b: Vec) -> float:
-    """The measurement update: from AHEAD, U and the row Y to MEAN and W. Returns the log-likelihood."""
-    m, n, count, band = length(b, Y), length(b, A), int(b[AHEAD_COUNT]), int(b[BAND])
-    M, width = padded(m), length(b, MEAN)
-    t, w, u, d, r = mat(b, T), mat(b, W), mat(b, U), mat(b, D), mat(b, chosen(b, NEW_R, R))
-    mean, std, size, sources = vec(b, MEAN), vec(b, STD), vec(b, SIZE), corner(w, m, 0)
-    lower, c = 0 if band < n and not vec(b, ORDERS)[NEW_C] else n, mat(b, chosen(b, NEW_C, C))
-    copy(mean, vec(b, AHEAD), width)
+def correct(kf: Filter) -> float:
+    """The measurement update: from the prediction and the row y to the filtered state. Returns the log-likelihood."""
+    m = kf.channels
+    n = kf.system.states
+    count = int(kf.prediction.diffuse_count)
+    band = int(kf.system.band)
+    M = padded(m)
+    width = kf.filtered.width
+    t = kf.filtered.gain
+    w = kf.filtered.factor
+    u = kf.prediction.factor
+    d = kf.filtered.diffuse
+    r = obs_noise_of(kf.system, kf.overrides)
+    mean = kf.filtered.mean
+    std = kf.std
+    size = kf.scale
+    sources = corner(w, m, 0)
+    lower = 0 if band < n and not kf.overrides.orders.observation else n
+    c = observation_of(kf.system, kf.overrides)
+    copy(mean, kf.prediction.mean, width)
     multiply(sources, u, c, n, n, M, 0, lower)
     for i in range(n):
         copy(tail(sources[i], M), u[i], width - M)
@@ -114,48 +88,64 @@ def correct(b: Vec) -> float:
         variance = column_square(sources, min(n, j + lower + 1), j) + column_square(r, j + 1, j)
         std[j] = size[j] = math.sqrt(variance)
     if count > 0:
-        _diffuse_product(d, mat(b, AHEAD_D), count, c, n, m, vec(b, NORM))
+        _diffuse_product(d, kf.prediction.diffuse, count, c, n, m, kf.norm)
         for i in range(count):
-            copy(tail(d[i], M), mat(b, AHEAD_D)[i], width - M)
+            copy(tail(d[i], M), kf.prediction.diffuse[i], width - M)
         for j in range(m):
             if column_square(d, count, j) > 0.0:
-                std[j], size[j] = math.inf, math.sqrt(column_square(d, count, j))
-    apply_gate(b)
-    top, left, loglik = condition(mean, vec(b, Y), m, t, w, n, lower, d, count, size, width, vec(b, JUDGED))
+                std[j] = math.inf
+                size[j] = math.sqrt(column_square(d, count, j))
+    apply_gate(kf)
+    top, left, loglik = condition(mean, kf.y, m, t, w, n, lower, d, count, size, width, kf.whitened.cells)
     if left < count:
         for k in range(n):
-            _clean(d, left, M + k, vec(b, NORM)[k])
+            _clean(d, left, M + k, kf.norm[k])
         for j in range(m):
             _clean(d, left, j, size[j])
-    b[TOP], b[COUNT] = float(top), float(left)
+    kf.filtered.top = float(top)
+    kf.filtered.diffuse_count = float(left)
     return loglik
 
 
 @inline
-def _predict_mean(b: Vec, m: int, n: int) -> None:
-    M, N, ahead, mean = padded(m), padded(n), vec(b, AHEAD), vec(b, MEAN)
+def _predict_mean(kf: Filter, m: int, n: int) -> None:
+    M = padded(m)
+    N = padded(n)
+    ahead = kf.prediction.mean
+    mean = kf.filtered.mean
     state = tail(ahead, M)
-    copy(state, vec(b, chosen(b, NEW_OFFSET, STATE_OFFSET)), N)
-    add_product(state, tail(mean, M), mat(b, chosen(b, NEW_A, A)), n, N)
-    if length(b, X):
-        add_product(state, vec(b, CONTROL), mat(b, chosen(b, NEW_G, G)), length(b, X), N)
-    copy(ahead, vec(b, OBS_OFFSET), M)
-    add_product(ahead, state, mat(b, C), n, M)
+    copy(state, state_offset_of(kf.system, kf.overrides), N)
+    add_product(state, tail(mean, M), transition_of(kf.system, kf.overrides), n, N)
+    if kf.inputs:
+        add_product(state, kf.control, control_of(kf.system, kf.overrides), kf.inputs, N)
+    copy(ahead, kf.system.obs_offset, M)
+    add_product(ahead, state, kf.system.observation, n, M)
 
 
 @inline
-def predict(b: Vec) -> None:
-    """The time update: from MEAN and W to AHEAD and U.
+def predict(kf: Filter) -> None:
+    """The time update: from the filtered state to the prediction.
 
     [ (BQ^½)' ]      [ U ]
-    [ WA'     ]  ->  [ 0 ]        what is left of the smoother's columns stays in MOVED
+    [ WA'     ]  ->  [ 0 ]        what is left of the smoother's columns stays in `moved`
     """
-    m, n, top, count, band = length(b, Y), length(b, A), int(b[TOP]), int(b[COUNT]), int(b[BAND])
-    M, N, a, q = padded(m), padded(n), mat(b, chosen(b, NEW_A, A)), mat(b, chosen(b, NEW_Q, Q))
-    band = n if vec(b, ORDERS)[NEW_A] else band
-    width, rows, lower = length(b, MEAN) - M, m - top + n, m - top + band
-    filtered, moved, u = corner(mat(b, W), top, M), mat(b, MOVED), mat(b, U)
-    _predict_mean(b, m, n)
+    m = kf.channels
+    n = kf.system.states
+    top = int(kf.filtered.top)
+    count = int(kf.filtered.diffuse_count)
+    band = int(kf.system.band)
+    M = padded(m)
+    N = padded(n)
+    a = transition_of(kf.system, kf.overrides)
+    q = state_noise_of(kf.system, kf.overrides)
+    band = n if kf.overrides.orders.transition else band
+    width = kf.filtered.width - M
+    rows = m - top + n
+    lower = m - top + band
+    filtered = corner(kf.filtered.factor, top, M)
+    moved = kf.moved
+    u = kf.prediction.factor
+    _predict_mean(kf, m, n)
     multiply(moved, filtered, a, rows, n, N, lower, band)
     if width > N:
         for i in range(rows):
@@ -164,8 +154,9 @@ def predict(b: Vec) -> None:
         copy(u[i], q[i], width)
     absorb(u, moved, rows, n, width, lower)
     if count > 0:
-        source, target = corner(mat(b, D), 0, M), mat(b, AHEAD_D)
-        _diffuse_product(target, source, count, a, n, n, vec(b, NORM))
+        source = corner(kf.filtered.diffuse, 0, M)
+        target = kf.prediction.diffuse
+        _diffuse_product(target, source, count, a, n, n, kf.norm)
         total = 0.0
         for k in range(n):
             total += column_square(target, count, k)
@@ -173,174 +164,209 @@ def predict(b: Vec) -> None:
             copy(tail(target[i], N), tail(source[i], N), width - N)
         if total == 0.0 and width == N:
             count = 0
-    b[AHEAD_COUNT] = float(count)
+    kf.prediction.diffuse_count = float(count)
 
 
 @kernel
-def move(b: Vec) -> None:
+def move(kf: Filter) -> None:
     """The time update into a row, under its orders."""
-    if vec(b, ORDERS)[TIMED]:
-        discretise(b)
-    predict(b)
-    for order in range(NEW_A, NEW_STATE):
-        vec(b, ORDERS)[order] = 0.0
+    if kf.overrides.orders.timed:
+        discretise(kf)
+    predict(kf)
+    orders = kf.overrides.orders
+    orders.transition = orders.state_noise = orders.control = orders.state_offset = 0.0
 
 
 @kernel
-def aim(b: Vec) -> None:
+def aim(kf: Filter) -> None:
     """The row's prediction, from the state and by the sensors that its orders give."""
-    m, n, ahead, orders = length(b, Y), length(b, A), vec(b, AHEAD), vec(b, ORDERS)
-    if orders[NEW_STATE]:
-        copy(tail(ahead, padded(m)), vec(b, OTHER_STATE), padded(n))
-    copy(ahead, vec(b, chosen(b, NEW_EXPECTED, OBS_OFFSET)), padded(m))
-    if not orders[NEW_EXPECTED]:
-        add_product(ahead, tail(ahead, padded(m)), mat(b, chosen(b, NEW_C, C)), n, padded(m))
+    m = kf.channels
+    n = kf.system.states
+    ahead = kf.prediction.mean
+    orders = kf.overrides.orders
+    if orders.mean:
+        copy(tail(ahead, padded(m)), kf.overrides.mean, padded(n))
+    copy(ahead, kf.overrides.expected if orders.expected else kf.system.obs_offset, padded(m))
+    if not orders.expected:
+        add_product(ahead, tail(ahead, padded(m)), observation_of(kf.system, kf.overrides), n, padded(m))
 
 
 @inline
-def _reopen(b: Vec, m: int, n: int) -> None:
+def _reopen(kf: Filter, m: int, n: int) -> None:
     """Make the latest row's filtered state the prediction, so that more values can join its period."""
-    M, N, top, moved, u = padded(m), padded(n), int(b[TOP]), mat(b, MOVED), mat(b, U)
-    copy(tail(vec(b, AHEAD), M), tail(vec(b, MEAN), M), N)
+    M = padded(m)
+    N = padded(n)
+    top = int(kf.filtered.top)
+    moved = kf.moved
+    u = kf.prediction.factor
+    copy(tail(kf.prediction.mean, M), tail(kf.filtered.mean, M), N)
     for i in range(top, m + n):
-        copy(moved[i - top], tail(mat(b, W)[i], M), N)
+        copy(moved[i - top], tail(kf.filtered.factor[i], M), N)
     for i in range(n):
         clear(u[i], N)
     absorb(u, moved, m + n - top, n, N, m + n)
-    for i in range(int(b[COUNT])):
-        copy(mat(b, AHEAD_D)[i], tail(mat(b, D)[i], M), N)
-    for j in range(length(b, X)):
-        vec(b, X)[j] = vec(b, CONTROL)[j]
-    copy(mat(b, EARLIER)[0], vec(b, NOW), M)
-    copy(mat(b, EARLIER)[1], vec(b, INNOVATION), M)
-    b[AHEAD_COUNT] = b[COUNT]
+    for i in range(int(kf.filtered.diffuse_count)):
+        copy(kf.prediction.diffuse[i], tail(kf.filtered.diffuse[i], M), N)
+    for j in range(kf.inputs):
+        kf.x[j] = kf.control[j]
+    copy(kf.earlier_now, kf.now, M)
+    copy(kf.earlier_innovation, kf.innovation, M)
+    kf.prediction.diffuse_count = kf.filtered.diffuse_count
 
 
 @kernel
-def _obey(b: Vec) -> None:
+def _obey(kf: Filter) -> None:
     """Before a step with orders. The first row has no move before it."""
-    orders = vec(b, ORDERS)
-    for j in range(length(b, X) if orders[STEER] else 0):
-        vec(b, CONTROL)[j], vec(b, X)[j] = 0.0 if math.isnan(vec(b, X)[j]) else vec(b, X)[j], math.nan
-    if b[ROWS] == 0.0:
-        orders[SAME_PERIOD] = orders[NEW_A] = orders[NEW_Q] = orders[NEW_G] = 0.0
-    elif orders[SAME_PERIOD]:
-        _reopen(b, length(b, Y), length(b, A))
-    elif orders[TIMED] or orders[STEER] or orders[NEW_A] or orders[NEW_Q] or orders[NEW_G]:
-        move(b)
-    orders[NEW_OFFSET] = b[STEADY] = 0.0
-    aim(b)
+    orders = kf.overrides.orders
+    for j in range(kf.inputs if orders.steer else 0):
+        kf.control[j] = 0.0 if math.isnan(kf.x[j]) else kf.x[j]
+        kf.x[j] = math.nan
+    if kf.rows == 0.0:
+        orders.same_period = orders.transition = orders.state_noise = orders.control = 0.0
+    elif orders.same_period:
+        _reopen(kf, kf.channels, kf.system.states)
+    elif orders.timed or orders.steer or orders.transition or orders.state_noise or orders.control:
+        move(kf)
+    orders.state_offset = kf.steady.holds = 0.0
+    aim(kf)
 
 
 @kernel
-def _dismiss(b: Vec) -> None:
+def _dismiss(kf: Filter) -> None:
     """After it."""
-    if vec(b, ORDERS)[SAME_PERIOD]:
-        b[ROWS] -= 1.0
-        b[TALLIED] -= 1.0
-        for j in range(length(b, Y)):
-            if math.isnan(vec(b, INNOVATION)[j]) and not math.isnan(mat(b, EARLIER)[1, j]):
-                vec(b, NOW)[j], vec(b, INNOVATION)[j] = mat(b, EARLIER)[0, j], mat(b, EARLIER)[1, j]
-    b[STEADY] = 0.0
-    clear(vec(b, ORDERS), length(b, ORDERS))
+    if kf.overrides.orders.same_period:
+        kf.rows -= 1.0
+        kf.tallied -= 1.0
+        for j in range(kf.channels):
+            if math.isnan(kf.innovation[j]) and not math.isnan(kf.earlier_innovation[j]):
+                kf.now[j] = kf.earlier_now[j]
+                kf.innovation[j] = kf.earlier_innovation[j]
+    kf.steady.holds = 0.0
+    clear(kf.overrides.orders.cells, ORDERS_WIDTH)
 
 
 @kernel
-def _settle(b: Vec, m: int, n: int) -> None:
+def _settle(kf: Filter, m: int, n: int) -> None:
     """Switch to the constant gain if this row has left U as it was."""
-    u, before, t = mat(b, U), mat(b, BEFORE), mat(b, T)
+    u = kf.prediction.factor
+    before = kf.steady.factor_before
+    t = kf.filtered.gain
     for j in range(n):
         limit = _CONVERGED * math.sqrt(column_square(u, j + 1, j))
         for i in range(j + 1):
             if not abs(u[i, j] - before[i, j]) <= limit:
                 return
-    b[STEADY], b[STEADY_LOGLIK] = 1.0, -0.5 * m * LOG_2PI
+    kf.steady.holds = 1.0
+    kf.steady.loglik = -0.5 * m * LOG_2PI
     for j in range(m):
-        b[STEADY_LOGLIK] -= math.log(t[j, j])
-        vec(b, STEADY_STD)[j] = vec(b, STD)[j]
+        kf.steady.loglik -= math.log(t[j, j])
+        kf.steady.std[j] = kf.std[j]
 
 
 @inline
-def _full_step(b: Vec, m: int, n: int) -> float:
-    b[STEADY] = 0.0
-    loglik = correct(b)
-    complete, u = b[TOP] == m and b[AHEAD_COUNT] == 0.0, mat(b, U)
+def _full_step(kf: Filter, m: int, n: int) -> float:
+    kf.steady.holds = 0.0
+    loglik = correct(kf)
+    complete = kf.filtered.top == m and kf.prediction.diffuse_count == 0.0
+    u = kf.prediction.factor
     if complete:
         for i in range(n):
-            copy(mat(b, BEFORE)[i], u[i], padded(n))
-    predict(b)
-    if complete and abs(u[0, 0] - mat(b, BEFORE)[0, 0]) <= _CONVERGED * u[0, 0]:
-        _settle(b, m, n)
+            copy(kf.steady.factor_before[i], u[i], padded(n))
+    predict(kf)
+    if complete and abs(u[0, 0] - kf.steady.factor_before[0, 0]) <= _CONVERGED * u[0, 0]:
+        _settle(kf, m, n)
     return loglik
 
 
 @kernel
-def step(b: Vec) -> float:
-    m, n, y, mean, predicted = length(b, Y), length(b, A), vec(b, Y), vec(b, MEAN), vec(b, PREDICTED)
-    if vec(b, ORDERS)[ANY]:
-        _obey(b)
-    expect(b)
-    for j in range(length(b, X)):
-        vec(b, CONTROL)[j] = 0.0 if math.isnan(vec(b, X)[j]) else vec(b, X)[j]
-    steady = b[STEADY] == 1.0
+def step(kf: Filter) -> float:
+    m = kf.channels
+    n = kf.system.states
+    y = kf.y
+    mean = kf.filtered.mean
+    predicted = kf.predicted
+    if kf.overrides.orders.pending:
+        _obey(kf)
+    expect(kf)
+    for j in range(kf.inputs):
+        kf.control[j] = 0.0 if math.isnan(kf.x[j]) else kf.x[j]
+    steady = kf.steady.holds == 1.0
     if steady:
-        gate = b[GATE] if b[GATE] > 0.0 else math.inf
+        gate = kf.gate if kf.gate > 0.0 else math.inf
         for j in range(m):
-            steady &= abs(y[j] - predicted[j]) <= gate * vec(b, STEADY_STD)[j]  # False at a gap
+            steady &= abs(y[j] - predicted[j]) <= gate * kf.steady.std[j]  # False at a gap
     if steady:
-        t, width, loglik = mat(b, T), length(b, MEAN), b[STEADY_LOGLIK]
-        copy(vec(b, STD), vec(b, STEADY_STD), padded(m))
-        apply_gate(b)
-        copy(mean, vec(b, AHEAD), width)
+        t = kf.filtered.gain
+        width = kf.filtered.width
+        loglik = kf.steady.loglik
+        copy(kf.std, kf.steady.std, padded(m))
+        apply_gate(kf)
+        copy(mean, kf.prediction.mean, width)
         for j in range(m):
             z = (y[j] - mean[j]) * (1.0 / t[j, j])
             add(mean, z, t[j], width)
             loglik -= 0.5 * z * z
-        vec(b, JUDGED)[0], vec(b, JUDGED)[1] = 2.0 * (b[STEADY_LOGLIK] - loglik), float(m)
-        _predict_mean(b, m, n)
+        kf.whitened.squares = 2.0 * (kf.steady.loglik - loglik)
+        kf.whitened.count = float(m)
+        _predict_mean(kf, m, n)
     else:
-        loglik = _full_step(b, m, n)
+        loglik = _full_step(kf, m, n)
     for j in range(m):
-        vec(b, INNOVATION)[j] = y[j] - predicted[j]
-        vec(b, NOW)[j] = mean[j] if math.isnan(y[j]) else y[j]
-    if vec(b, ORDERS)[ANY]:
-        _dismiss(b)
+        kf.innovation[j] = y[j] - predicted[j]
+        kf.now[j] = mean[j] if math.isnan(y[j]) else y[j]
+    if kf.overrides.orders.pending:
+        _dismiss(kf)
     return loglik
 
 
-FAMILY = Family(LAYOUT, step, expect)
+FAMILY = Family(Filter, step, expect)
 
 
-@inline
+@kernel
 def _bounded(rows: Mat, count: int, columns: int) -> bool:
     sound = True
     for i in range(count):
-        for j in range(columns):
-            sound &= abs(rows[i, j]) <= LARGEST
+        sound &= _finite(rows[i], columns)
     return sound
+
+
+@inline
+def _finite(values: Vec, count: int) -> bool:
+    sound = True
+    for j in range(count):
+        sound &= abs(values[j]) <= LARGEST
+    return sound
+
+
+@inline
+def _overrides_bounded(overrides: Overrides, m: int, n: int, inputs: int) -> bool:
+    orders = overrides.orders
+    sound = not orders.transition or _bounded(overrides.transition, n, n)
+    sound &= not orders.state_noise or _bounded(overrides.state_noise, n, n)
+    sound &= not orders.control or _bounded(overrides.control, inputs, n)
+    sound &= not orders.mean or _finite(overrides.mean, n)
+    sound &= not orders.observation or _bounded(overrides.observation, n, m)
+    sound &= not orders.obs_noise or _bounded(overrides.obs_noise, m, m)
+    return sound and (not orders.expected or _finite(overrides.expected, m))
 
 
 @entry("boolean(f8[::1])")
 def check_orders(buffer: Array) -> bool:
     """Check the next row's orders, and do what may fail. It changes no state, and withdraws orders that are unsound."""
-    b = view(buffer)
-    m, n, orders, sound = length(b, Y), length(b, A), vec(b, ORDERS), True
-    if orders[RAW_Q]:
-        sound &= cholesky(mat(b, OTHER_Q), n)
-    if orders[RAW_R]:
-        sound &= cholesky(mat(b, OTHER_R), m)
-    for order in range(NEW_A, NEW_EXPECTED + 1):
-        if orders[order]:
-            field, columns = chosen(b, order, 0), m if order >= NEW_C else n
-            if order in (NEW_STATE, NEW_EXPECTED):
-                for j in range(columns):
-                    sound &= abs(vec(b, field)[j]) <= LARGEST
-            else:
-                sound &= _bounded(mat(b, field), length(b, field), columns)
-    if sound and orders[TIMED]:
-        sound = discretise(b)
+    kf = Filter(view(buffer))
+    m = kf.channels
+    n = kf.system.states
+    orders = kf.overrides.orders
+    sound = True
+    if orders.raw_state_noise:
+        sound &= cholesky(kf.overrides.state_noise, n)
+    if orders.raw_obs_noise:
+        sound &= cholesky(kf.overrides.obs_noise, m)
+    sound &= _overrides_bounded(kf.overrides, m, n, kf.inputs)
+    if sound and orders.timed:
+        sound = discretise(kf)
     if not sound:
-        clear(orders, length(b, ORDERS))
+        clear(orders.cells, ORDERS_WIDTH)
     return sound
 
 
@@ -355,7 +381,8 @@ def combined_step(top: Array, work: Array, factor: Array, compound: Array, noise
 
     `work` comes with its first `noises` rows filled in. If `banded`, its other rows are upper trapezoidal.
     """
-    n, width = len(factor), top.shape[1]
+    n = len(factor)
+    width = top.shape[1]
     band = 0 if banded else n
     multiply(corner(view(work), noises, 0), view(factor), view(compound), n, n, width, 0, band)
     absorb(view(top), view(work), noises + n, len(top), width, noises + band)

@@ -12,16 +12,17 @@ import math
 
 from ..linalg.dense import add, add_product, clear, copy, multiply, padded
 from ..runtime.jit import entry, inline
-from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, table, tail, vec, view
-from . import filter_layout as kalman
-from .family import X, Y
+from ..runtime.pointers import Array, Mat, Vec, corner, table, tail, view
+from .filter_layout import Filter
 from .filtering import step
 
 
 @inline
 def _observe_back(r: Vec, N: Mat, c: Vec, row: Vec, s: float, z: float, n: int, work: Vec) -> None:
     """Back over one channel c, whose innovation is z s and whose gain is row / s."""
-    width, pull, bend = padded(n), z, 1.0
+    width = padded(n)
+    pull = z
+    bend = 1.0
     clear(work, width)
     add_product(work, row, N, n, width)
     for i in range(n):
@@ -42,34 +43,46 @@ def score(
     `pulls` gets each row's r. The three blocks of `sums` get the sums of r r' - N and of the transposed
     gradient by A over all moves, and r r' - N at the first row. Rows are padded, and come as zeros.
     """
-    b = view(buffer)
-    m, n, joint = length(b, Y), length(b, kalman.A), length(b, kalman.MEAN)
-    M, width, height = padded(m), padded(n), 2 * m + n + 2
-    store, out, spare = table(tape, len(rows) * height, joint), table(sums, 3 * n, width), table(work, 3 * n + 1, width)
-    values, controls = table(rows, len(rows), m), table(inputs, len(rows), length(b, X))
+    kf = Filter(view(buffer))
+    m = kf.channels
+    n = kf.system.states
+    joint = kf.filtered.width
+    M = padded(m)
+    width = padded(n)
+    height = 2 * m + n + 2
+    store = table(tape, len(rows) * height, joint)
+    out = table(sums, 3 * n, width)
+    spare = table(work, 3 * n + 1, width)
+    values = table(rows, len(rows), m)
+    controls = table(inputs, len(rows), kf.inputs)
     for t in range(len(rows)):
         page = corner(store, t * height, 0)
         for j in range(m):
-            vec(b, Y)[j] = values[t, j]
-        for j in range(length(b, X)):
-            vec(b, X)[j] = controls[t, j]
-        step(b)
-        copy(page[0], vec(b, kalman.MEAN), joint)
+            kf.y[j] = values[t, j]
+        for j in range(kf.inputs):
+            kf.x[j] = controls[t, j]
+        step(kf)
+        copy(page[0], kf.filtered.mean, joint)
         for j in range(m):
-            copy(page[2 + j], mat(b, kalman.T)[j], joint)
-            error = vec(b, kalman.INNOVATION)[j]
+            copy(page[2 + j], kf.filtered.gain[j], joint)
+            error = kf.innovation[j]
             for i in range(j):
                 error -= 0.0 if math.isnan(page[1, i]) else page[1, i] * page[2 + i, j]
             page[1, j] = error / page[2 + j, j] if page[2 + j, j] > 0.0 else math.nan
-        for i in range(int(b[kalman.TOP]), m + n):
-            copy(page[2 + m + i], mat(b, kalman.W)[i], joint)
-    N, A, moved, excess, r = spare, corner(spare, n, 0), corner(spare, 2 * n, 0), corner(out, 2 * n, 0), spare[3 * n]
+        for i in range(int(kf.filtered.top), m + n):
+            copy(page[2 + m + i], kf.filtered.factor[i], joint)
+    N = spare
+    A = corner(spare, n, 0)
+    moved = corner(spare, 2 * n, 0)
+    excess = corner(out, 2 * n, 0)
+    r = spare[3 * n]
     for i in range(n):
         for j in range(n):
-            A[i, j] = mat(b, kalman.A)[j, i]
+            A[i, j] = kf.system.transition[j, i]
     for t in range(len(rows) - 1, -1, -1):
-        page, later = corner(store, t * height, 0), table(pulls, len(rows), width)[min(t + 1, len(rows) - 1)]
-        multiply(moved, mat(b, kalman.A), excess, n, n, width, n, n)
+        page = corner(store, t * height, 0)
+        later = table(pulls, len(rows), width)[min(t + 1, len(rows) - 1)]
+        multiply(moved, kf.system.transition, excess, n, n, width, n, n)
         for i in range(n):
             add(out[i], 1.0, excess[i], width)
             add(out[n + i], page[0, M + i], later, width)
@@ -80,7 +93,7 @@ def score(
             for i in range(n):
                 add(out[n + i], source[i], r, width)
         multiply(moved, N, A, n, n, width, n, n)
-        multiply(N, mat(b, kalman.A), moved, n, n, width, n, n)
+        multiply(N, kf.system.transition, moved, n, n, width, n, n)
         clear(r, width)
         add_product(r, later, A, n, width)
         for j in range(m - 1, -1, -1):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime.pointers import Array
-from . import passes
+from . import inference
 from .system import Linear
 
 
@@ -54,14 +54,14 @@ def decompose(system: Linear, controls: Array, offsets: Array, old: Array, new: 
     """The news of going from the table `old` to `new`, by (row, channel). Weights are responses to a unit."""
 
     def estimates(rows: Array) -> Array:
-        return np.where(np.isnan(rows), passes.smooth(system, rows - offsets, controls).channels + offsets, rows)
+        return np.where(np.isnan(rows), inference.smooth(system, rows - offsets, controls).channels + offsets, rows)
 
     def items(rows: Array, cells: Array, expected: Array) -> dict[Hashable, Item]:
         found: dict[Hashable, Item] = {}
         for t, j in np.argwhere(cells).tolist():
             unit = 0.0 * rows
             unit[t, j] = 1.0
-            weight = passes.smooth(at_rest, unit, np.zeros_like(controls)).channels[target]
+            weight = inference.smooth(at_rest, unit, np.zeros_like(controls)).channels[target]
             found[t, j] = Item(float(new[t, j]), float(expected[t, j]), float(weight))
         return found
 

@@ -14,9 +14,9 @@ import math
 from ..linalg.dense import add_product, clear, column_square, copy, multiply, padded
 from ..linalg.householder import NEGLIGIBLE, compress
 from ..runtime.jit import entry, inline, kernel
-from ..runtime.pointers import Array, Mat, Vec, corner, length, mat, table, tail, vec, view
-from . import filter_layout as kalman
-from .family import X, Y, check_places, scatter
+from ..runtime.pointers import Array, Mat, Vec, corner, table, tail, view
+from ..steps.family import check_places, scatter
+from .filter_layout import Filter, Filtered
 from .filtering import aim, correct, move
 
 
@@ -38,27 +38,27 @@ def step_back(
 
 
 @inline
-def _arrive(b: Vec, rows: Mat, inputs: Mat, places: Array, given: Mat, t: int) -> None:
+def _arrive(kf: Filter, rows: Mat, inputs: Mat, places: Array, given: Mat, t: int) -> None:
     """The time update into row t, unless it is the first, and its measurement update."""
     if len(places):
-        scatter(b, places, given[t])
+        scatter(kf, places, given[t])
     if t > 0:
-        for j in range(length(b, X)):
-            vec(b, kalman.CONTROL)[j] = 0.0 if math.isnan(inputs[t - 1, j]) else inputs[t - 1, j]
-        move(b)
-    for j in range(length(b, Y)):
-        vec(b, Y)[j] = rows[t, j]
-    aim(b)
-    correct(b)
+        for j in range(kf.inputs):
+            kf.control[j] = 0.0 if math.isnan(inputs[t - 1, j]) else inputs[t - 1, j]
+        move(kf)
+    for j in range(kf.channels):
+        kf.y[j] = rows[t, j]
+    aim(kf)
+    correct(kf)
 
 
 @kernel
-def _sources(b: Vec, out: Mat, first: int, width: int) -> None:
+def _sources(filtered: Filtered, out: Mat, first: int, width: int) -> None:
     """Columns of the filtered W and D, stacked, with zeros for the rows not in use."""
-    finite = length(b, kalman.W)
-    for i in range(finite + length(b, kalman.D)):
-        if int(b[kalman.TOP]) <= i < finite + int(b[kalman.COUNT]):
-            row = mat(b, kalman.W)[i] if i < finite else mat(b, kalman.D)[i - finite]
+    finite = filtered.sources
+    for i in range(finite + filtered.diffuse_sources):
+        if int(filtered.top) <= i < finite + int(filtered.diffuse_count):
+            row = filtered.factor[i] if i < finite else filtered.diffuse[i - finite]
             copy(out[i], tail(row, first), width)
         else:
             clear(out[i], width)
@@ -85,23 +85,32 @@ def smooth(
     On return `means` holds the joint means, and each e rows of `tape` a factor of their covariance. A
     variable that stays diffuse has infinity in the first of those rows.
     """
-    b, count = view(buffer), len(rows)
-    finite, joint = length(b, kalman.W), means.shape[1]
-    e, width = finite + length(b, kalman.D), length(b, kalman.MEAN) - joint
-    mean, factors = (
-        table(means, count, padded(length(b, Y)) + padded(length(b, kalman.A))),
-        table(tape, count * e, joint),
-    )
-    scratch, extras = table(work, 7 * e + 2, max(e, joint)), table(given, count if len(places) else 0, len(places))
-    values, controls = table(rows, count, length(b, Y)), table(inputs, count, length(b, X))
+    kf = Filter(view(buffer))
+    count = len(rows)
+    finite = kf.filtered.sources
+    joint = means.shape[1]
+    e = finite + kf.filtered.diffuse_sources
+    width = kf.filtered.width - joint
+    mean = table(means, count, padded(kf.channels) + padded(kf.system.states))
+    factors = table(tape, count * e, joint)
+    scratch = table(work, 7 * e + 2, max(e, joint))
+    extras = table(given, count if len(places) else 0, len(places))
+    values = table(rows, count, kf.channels)
+    controls = table(inputs, count, kf.inputs)
     check_places(buffer, places)
     for t in range(count):
-        _arrive(b, values, controls, places, extras, t)
-        copy(mean[t], vec(b, kalman.MEAN), joint)
-        _sources(b, corner(factors, t * e, 0), 0, joint)
-        marks[t, 0], marks[t, 1] = b[kalman.TOP], b[kalman.COUNT]
-    V, G, E, spare = scratch, corner(scratch, e, 0), corner(scratch, 2 * e, 0), corner(scratch, 3 * e, 0)
-    s, rank, diffuse = scratch[7 * e], finite, int(b[kalman.COUNT])
+        _arrive(kf, values, controls, places, extras, t)
+        copy(mean[t], kf.filtered.mean, joint)
+        _sources(kf.filtered, corner(factors, t * e, 0), 0, joint)
+        marks[t, 0] = kf.filtered.top
+        marks[t, 1] = kf.filtered.diffuse_count
+    V = scratch
+    G = corner(scratch, e, 0)
+    E = corner(scratch, 2 * e, 0)
+    spare = corner(scratch, 3 * e, 0)
+    s = scratch[7 * e]
+    rank = finite
+    diffuse = int(kf.filtered.diffuse_count)
     for i in range(finite):
         V[i, i] = 1.0
     for i in range(diffuse):
@@ -109,17 +118,18 @@ def smooth(
     for t in range(len(rows) - 1, -1, -1):
         base = corner(factors, t * e, 0)
         if t + 1 < len(rows):
-            b[kalman.TOP], b[kalman.COUNT] = marks[t, 0], marks[t, 1]
-            copy(vec(b, kalman.MEAN), mean[t], joint)
+            kf.filtered.top = marks[t, 0]
+            kf.filtered.diffuse_count = marks[t, 1]
+            copy(kf.filtered.mean, mean[t], joint)
             for i in range(e):
-                row = mat(b, kalman.W)[i] if i < finite else mat(b, kalman.D)[i - finite]
+                row = kf.filtered.factor[i] if i < finite else kf.filtered.diffuse[i - finite]
                 copy(row, base[i], joint)
                 clear(tail(row, joint), width)
                 row[joint + i] = 1.0
-            _arrive(b, values, controls, places, extras, t + 1)
-            _sources(b, G, joint, width)
-            unseen = corner(mat(b, kalman.MOVED), 0, padded(length(b, kalman.A)))
-            g = tail(vec(b, kalman.MEAN), joint)
+            _arrive(kf, values, controls, places, extras, t + 1)
+            _sources(kf.filtered, G, joint, width)
+            unseen = corner(kf.moved, 0, padded(kf.system.states))
+            g = tail(kf.filtered.mean, joint)
             rank = step_back(s, V, rank, g, G, e, unseen, finite - int(marks[t, 0]), width, spare)
             multiply(spare, E, G, diffuse, e, width, e, e)
             for i in range(diffuse):

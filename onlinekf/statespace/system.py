@@ -11,8 +11,8 @@ from ..linalg.factors import triangle
 from ..linalg.householder import NEGLIGIBLE
 from ..runtime.packed import Packed
 from ..runtime.pointers import Array
-from . import filter_layout as kalman
 from .discretise import SPANS
+from .filter_layout import Filter
 
 
 class Rates(NamedTuple):
@@ -63,7 +63,7 @@ class Linear:
         axes = {"channel": m, "state": n, "input": self.control.shape[1], "diffuse": diffuse, "source": m + n}
         tall, continuous = n + axes["input"] + 1, self.rates is not None
         axes |= {"span": SPANS * (tall + n), "rate": tall * continuous, "drift": n * continuous}
-        state = Packed(kalman.LAYOUT, axes | {"carried": carried, "joint": padded(m) + carried})
+        state = Packed(Filter.layout, axes | {"carried": carried, "joint": padded(m) + carried})
         state["transition"], state["control_matrix"] = self.transition.T, self.control.T
         state["state_noise"][:, :n], state["state_offset"] = triangle(self.state_noise), self.state_offset
         if rates := self.rates:

@@ -12,8 +12,8 @@ from .. import checks
 from ..errors import InputError
 from ..runtime.packed import FORMAT, Packed
 from ..runtime.pointers import Array
-from ..statespace.family import Family
-from ..statespace.passes import Pass
+from ..steps.family import Family
+from ..steps.passes import Pass
 from .flags import UNSEEN, Flags
 from .ports import KINDS, Port
 from .tables import Names, Rejects, Table, as_row, as_table, matched

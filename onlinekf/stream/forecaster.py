@@ -14,8 +14,9 @@ from .. import checks
 from ..errors import InputError
 from ..runtime.packed import check_size
 from ..runtime.pointers import Array
-from ..statespace import passes
+from ..statespace import inference
 from ..statespace.system import Linear
+from ..steps import passes
 from .layout import Laid, report
 from .results import Cells, Distribution, Replay, Smoothed, paths, with_cells
 from .summary import Parameter, Summary, summarise
@@ -79,7 +80,7 @@ class Forecaster(Timed, base.Forecaster):
         out = passes.run(self._family, self._state, laid.rows, laid.inputs, given=laid.given)
         system, controls, offsets = self._retrospect(laid.inputs)
         kept = np.where(out.filled == laid.rows, laid.rows, np.nan)  # less what the gate dropped
-        found = passes.smooth(system, kept - offsets, controls)
+        found = inference.smooth(system, kept - offsets, controls)
         std = np.sqrt(np.diagonal(found.channel_covs, axis1=1, axis2=2))
         return found.channels + offsets, np.where(np.isinf(out.std).all(axis=0), np.inf, std)
 
@@ -209,16 +210,16 @@ class Forecaster(Timed, base.Forecaster):
                 )
         return inputs
 
-    def _foresee(self, inputs: Array, planes: int) -> Array:
+    def _forecast_planes(self, inputs: Array, planes: int) -> Array:
         """The compiled forecast: (planes, horizon, channels)."""
         out, work = np.empty((planes, len(inputs), self._y.size)), inputs
         if planes > 1 and self._work:
             work = np.empty((len(inputs), self._state.sizes[self._work]))
-        self._family.foresee.direct(self._buffer, inputs, out, work)
+        self._family.forecast.direct(self._buffer, inputs, out, work)
         return out
 
     def _means(self, horizon: Any, xs: Any) -> Array:
-        return self._foresee(self._future(horizon, xs), 1)[0]
+        return self._forecast_planes(self._future(horizon, xs), 1)[0]
 
     def forecast(self, horizon: Any, xs: Any = None) -> list[Any]:
         """A list of the next `horizon` rows, or of those in a duration such as "36h". `xs` holds their inputs."""
@@ -231,7 +232,7 @@ class Forecaster(Timed, base.Forecaster):
         return self._distribution(self._future(horizon, xs))
 
     def _distribution(self, inputs: Array, timeline: Any = None) -> Distribution:
-        out = self._foresee(inputs, 2 + self._extra_planes)
+        out = self._forecast_planes(inputs, 2 + self._extra_planes)
         std, shape = out[1], out[2:] if self._extra_planes else None
         covariance = self._covariances_later(inputs, std)
         return Distribution.of(out[0], std, self._y.names, covariance, timeline or self._timeline(len(inputs)), shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.packed import check_size
 from ..runtime.pointers import Array
-from ..statespace.passes import Pass
+from ..steps.passes import Pass
 from .ports import Port
 from .results import Cells, Replay, with_cells
 from .tables import Table

@@ -6,8 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 
 from ..runtime.packed import Packed
 from ..runtime.pointers import Array
-from ..statespace.family import Family
-from ..statespace.passes import Pass
+from ..steps.family import Family
+from ..steps.passes import Pass
 from .estimator import Compiled, Snapshot
 from .forecaster import Outlook
 from .layout import Laid
@@ -39,7 +39,7 @@ class Core(Protocol):
 
     @property
     def state(self) -> Packed:
-        """The fields that `statespace.family` declares may be read, and `frozen` written."""
+        """The fields that `steps.family` declares may be read, and `frozen` written."""
 
     @property
     def channels(self) -> Port: ...
@@ -110,7 +110,7 @@ class Core(Protocol):
     def future(self, horizon: Any, xs: Any) -> Array:
         """The checked inputs of a forecast, a row for each of its rows."""
 
-    def foresee(self, inputs: Array, planes: int) -> Array:
+    def forecast_planes(self, inputs: Array, planes: int) -> Array:
         """The means; with two planes, the deviations too."""
 
     def distribution(self, inputs: Array, timeline: Any = None) -> Distribution: ...

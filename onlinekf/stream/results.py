@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import checks
 from ..runtime.pointers import Array
-from ..statespace.family import KNOTS
+from ..steps.row import KNOTS
 from . import plots
 from .frames import dated_frame
 from .tables import Names

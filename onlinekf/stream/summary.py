@@ -8,7 +8,7 @@ from typing import Any
 from scipy.special import chdtrc
 
 from ..runtime.packed import Packed
-from ..statespace.family import LAGS, PRODUCTS, SCORED, SQUARES, VALUES
+from ..steps.row import LAGS, PRODUCTS, SCORED, SQUARES, VALUES
 from .plots import printable
 
 Parameter = tuple[str, float, float]  # its name, estimate and standard error

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError, InputTypeError
 from ..runtime.pointers import Array
-from ..statespace.family import LARGEST, out_of_range
+from ..steps.row import LARGEST, out_of_range
 from .frames import as_columns, as_frame, as_rows, as_series, first_column
 from .time.stamps import Dress, Times, is_date, read_times
 

@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..runtime.pointers import Array
-from ..statespace import passes
-from ..statespace.family import LOCAL_TIME, ROWS, TIME, TIMED
+from ..steps import passes
+from ..steps.row import LOCAL_TIME, ROWS, TIME, TIMED
 from .estimator import Compiled
 from .layout import Laid, check_plan, lay_out
 from .tables import Table, as_row
@@ -111,7 +111,7 @@ class Timed(Compiled):
         inputs = self._admit(table, inputs)
         laid = Laid(table, self._y.arrange(table), self._x.arrange(inputs), given)
         if plan:
-            laid = lay_out(laid, plan, "calendar" in self._state.layout.names)
+            laid = lay_out(laid, plan, "calendar" in self._state.layout)
             self._note_time(plan, len(laid.rows))
         return laid
 
@@ -130,7 +130,7 @@ class Timed(Compiled):
         if now - then != self._step:
             if not self._clock.steps((then, then + offset), (now, now + offset))[1]:
                 return False
-            if "calendar" in self._state.layout.names and self._clock.grid.even:  # type: ignore[union-attr]
+            if "calendar" in self._state.layout and self._clock.grid.even:  # type: ignore[union-attr]
                 self._state["calendar"][0] = (now + offset) / self._clock.grid.step + 1  # type: ignore[union-attr]
         if learn(self._buffer):
             return False

@@ -10,7 +10,7 @@ import numpy as np
 from .. import checks
 from ..errors import InputError
 from ..runtime.pointers import Array
-from ..statespace import passes
+from ..steps import passes
 from ..stream import plots
 from ..stream.flags import held
 from ..stream.frames import new_frame
@@ -155,7 +155,7 @@ def _forecasts(twin: Core, laid: Laid, horizon: int, level: float, origins: rang
         some = range(first, min(origins.stop, first + size))
         out = np.empty((planes, len(some), horizon, n))
         for i, origin in enumerate(some):
-            out[:, i] = twin.foresee(inputs[origin : origin + horizon], planes)
+            out[:, i] = twin.forecast_planes(inputs[origin : origin + horizon], planes)
             row = slice(origin, origin + 1)
             twin.family.run(state.buffer, *no_bank, places, given[row], laid.rows[row], inputs[row], *unrecorded)
         shape = out[2:] if planes > 2 else None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.pointers import Array
-from ..statespace import passes
+from ..steps import passes
 from ..stream.estimator import Snapshot
 from ..stream.forecaster import Outlook
 from ..stream.protocol import Core

@@ -15,7 +15,7 @@ from .. import checks, registry
 from ..errors import InputError, InputTypeError
 from ..runtime.packed import check_size
 from ..runtime.pointers import Array
-from ..statespace import passes
+from ..statespace import inference
 from ..statespace.news import News, decompose, rekeyed
 from ..stream.estimator import Checked, Saved
 from ..stream.forecaster import MAX_HORIZON, NOTHING, Forecaster, one_table
@@ -280,7 +280,9 @@ class Nowcaster(Saved, base.Forecaster):
     def forecast(self, horizon: Any, xs: Any = None) -> list[Any]:
         """A list of the rows of the next `horizon` periods, or of those in a duration."""
         model = self._core
-        return model.channels.give_many(model.foresee(model.future(self._rows_in(horizon), xs), 1)[0], self._kind)
+        return model.channels.give_many(
+            model.forecast_planes(model.future(self._rows_in(horizon), xs), 1)[0], self._kind
+        )
 
     def forecast_dist(self, horizon: Any, xs: Any = None) -> Distribution:
         inputs = self._core.future(self._rows_in(horizon), xs)
@@ -309,7 +311,7 @@ class Nowcaster(Saved, base.Forecaster):
         """Period `t`, or the latest, estimated from all rows. `xs` holds the inputs of periods to come."""
         ahead = self._ahead(t)
         if ahead > 0:
-            return self._give(self._core.foresee(self._core.future(ahead, xs), 1)[0, -1])
+            return self._give(self._core.forecast_planes(self._core.future(ahead, xs), 1)[0, -1])
         return self._give(self.nowcast_dist(t).mean if ahead else self._core.state["now"])
 
     def nowcast_dist(self, t: Any = None, xs: Any = None) -> Distribution:
@@ -321,7 +323,7 @@ class Nowcaster(Saved, base.Forecaster):
         if latest is None or not self._recent.periods or not self.names:
             raise InputError("no period has been learnt yet")
         (system, controls, offsets), rows = self._recent.span(latest + ahead, latest, self.names)
-        smoothed, seen = passes.smooth(system, rows - offsets, controls), ~np.isnan(rows[0])
+        smoothed, seen = inference.smooth(system, rows - offsets, controls), ~np.isnan(rows[0])
         mean = np.where(seen, rows[0], smoothed.channels[0] + offsets[0]) if ahead else self._core.state["now"].copy()
         cov = np.where(seen | seen[:, None], 0.0, smoothed.channel_covs[0])
         return Distribution.of(mean, np.sqrt(cov.diagonal()), self.names, cov.copy, self._timeline(ahead, ahead))

@@ -14,9 +14,9 @@ from ...errors import InputError
 from ...linalg.dense import padded
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace import passes
 from ...statespace.likelihood import grows
 from ...statespace.system import Linear
+from ...steps import passes
 from ...stream.estimator import Setting
 from ...stream.flags import backfilled
 from ...stream.forecaster import Gated, Outlook
@@ -26,10 +26,9 @@ from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import fit_passes
 from . import learning as arima
-from . import noise_filter as noise
 from .fit import CRITERIA, Problem
 from .fit_report import Fit, Iteration
-from .input_filter import CENTRED, MOVABLE
+from .layout import InputShape, Taps
 from .structure import Structure, Transfer, orders, shared_structure
 
 
@@ -146,7 +145,8 @@ class ARIMA(Gated):
         r, scale = state.sizes["state"], math.sqrt(self.noise_variance) if 0 < self.noise_variance < math.inf else 1.0
         weights, rows = state["weights"] if state["started"] else np.full(r, np.inf), state["factor"][:, :r] + np.eye(r)
         transition, drift, finite = np.eye(r, k=1), np.zeros(r), np.isfinite(weights)
-        transition[-1], drift[-1] = moved["last_row"][:r], moved["summary"][noise.DRIFT] * moved["params"][0]
+        transition[-1] = moved["last_row"][:r]
+        drift[-1] = Taps(moved["summary"]).drift * moved["params"][0]
         return Linear(
             transition, np.eye(1, r), scale * moved["psi"][None, :r], np.zeros((0, 1)), np.zeros((r, 0)), drift,
             np.zeros(1), state["means"][-1, :r].copy(),
@@ -165,7 +165,8 @@ class ARIMA(Gated):
     def _retrospect(self, inputs: Array) -> Outlook:
         structure, count = self._shape(self._x.names), len(inputs)
         state, params = structure.pack(), structure.public(self._state, self._state["params"])
-        level, state["shapes"][:, [CENTRED, MOVABLE]], state["origin"] = 0.0, 0.0, 0.0
+        shapes = InputShape(state["shapes"])
+        level = shapes.centred = shapes.movable = state["origin"] = 0.0
         if not structure.differences:
             level, params[0] = params[0], 0.0
         effects, tape = np.empty(inputs.shape), np.zeros((count, padded(structure.size)))

@@ -13,48 +13,12 @@ from ...linalg.givens import ROUNDING, include, leverage, renew_prior, solve
 from ...linalg.householder import LOG_2PI
 from ...linalg.polynomial import push, step_down
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Vec, length, mat, vec
-from ...statespace.family import FORGETTING, FROZEN, JUDGED, NOW, PREDICTED, STD, Family, X, Y, apply_gate
-from .input_filter import DATA, INPUTS, ORIGIN, STARTED, recentre, remember, respond, revise
-from .noise_filter import (
-    COUNT,
-    DIFFERENCES,
-    FIRST,
-    MEANS,
-    PARAMS,
-    POLYS,
-    PSI,
-    ROW,
-    SIGN,
-    STEP,
-    ZEROS,
-    D,
-    advance,
-    expand,
-    onward,
-    restart,
-)
-
-LAYOUT = INPUTS.extend()
-FLOATING = LAYOUT.scalar("floating")  # 1 while ORIGIN waits for the first value
-FREE_CONSTANT = LAYOUT.scalar("free_constant")
-HELD = LAYOUT.scalar("held")  # gather information, but keep PARAMS: the last pass of a batch fit
-FITTED = LAYOUT.scalar("fitted")
-LEARNT = LAYOUT.scalar("learnt")
-WEIGHT = LAYOUT.scalar("weight")  # the sum of the learnt rows' weights
-RSS = LAYOUT.scalar("rss")
-DOF = LAYOUT.scalar("dof")
-ECHOES = LAYOUT.state("echoes", "four", "echo")
-INFORMATION = LAYOUT.state("information", "param")
-TRIANGLE = LAYOUT.state("triangle", "param", "column")
-PRIOR = LAYOUT.state("prior", "param")
-PEAK = LAYOUT.state("peak", "param")
-FLOOR = LAYOUT.state("floor", "param")
-LINEAR = LAYOUT.derived("linear", "linear")  # only its length is used: the parameters before the denominators
-GRADIENT = LAYOUT.scratch("gradient", "column")
-CHANGE = LAYOUT.scratch("change", "column")
-CARRIED = LAYOUT.scratch("carried", "param", "shifted")  # in a forecast: the state's slope by each polynomial's terms
-ECHO = LAYOUT.scratch("echo", "four")
+from ...runtime.pointers import Vec
+from ...steps.family import Family
+from ...steps.row import apply_gate
+from .input_filter import recentre, remember, respond, revise
+from .layout import Arima, Learning, Noise, Parameters, Polynomial, Transfers
+from .noise_filter import advance, expand, onward, restart
 
 _PRIOR_ROWS = 8.0  # steps of the polynomials are damped as if by this many rows
 _YOUTH = 1000.0  # for about this many rows the past is discounted, as it was seen through bad parameters
@@ -63,201 +27,245 @@ _AR_LIMIT = 1.0 - 1e-6
 
 
 @inline
-def expect(b: Vec) -> None:
-    vec(b, PREDICTED)[0] = b[ORIGIN] + respond(b) + mat(b, MEANS)[length(b, MEANS) - 1, 0]
+def expect(arima: Arima) -> None:
+    arima.predicted[0] = arima.transfers.origin + respond(arima) + arima.noise.means[arima.noise.series - 1, 0]
 
 
 @inline
-def innovations(b: Vec, out: Vec, series: int) -> None:
+def innovations(learning: Learning, noise: Noise, transfers: Transfers, out: Vec, series: int) -> None:
     for j in range(series):
-        out[j] = vec(b, DATA)[j] - mat(b, MEANS)[j, 0]
-    out[0] *= b[FREE_CONSTANT]
+        out[j] = transfers.derivatives[j] - noise.means[j, 0]
+    out[0] *= learning.free_constant
 
 
 @inline
-def _gradient(b: Vec) -> Vec:
-    gradient, params = vec(b, GRADIENT), vec(b, PARAMS)
-    clear(gradient, padded(length(b, GRADIENT)))
-    innovations(b, gradient, length(b, MEANS) - 1)
+def _gradient(arima: Arima) -> Vec:
+    gradient = arima.learning.gradient
+    params = arima.parameters.values
+    clear(gradient, padded(arima.learning.columns))
+    innovations(arima.learning, arima.noise, arima.transfers, gradient, arima.noise.series - 1)
     for k in range(4):
-        poly, past, total = mat(b, POLYS)[k], mat(b, ECHOES)[k], 0.0
-        first, step = int(poly[FIRST]), int(poly[STEP])
-        for i in range(int(poly[COUNT])):
+        poly = arima.parameters.polynomials[k]
+        past = arima.learning.echoes[k]
+        total = 0.0
+        first, step = int(poly.first), int(poly.step)
+        for i in range(int(poly.count)):
             gradient[first + i] = past[(i + 1) * step - 1]
-            total -= poly[SIGN] * params[first + i] * gradient[first + i]
-        vec(b, ECHO)[k] = total
+            total -= poly.sign * params[first + i] * gradient[first + i]
+        arima.learning.echo[k] = total
     return gradient
 
 
 @inline
-def _roughness(b: Vec, poly: Vec, share: float) -> float:
+def _roughness(learning: Learning, noise: Noise, parameters: Parameters, poly: Polynomial, share: float) -> float:
     """A polynomial's largest partial autocorrelation, after this share of its step."""
-    first, row = int(poly[FIRST]), vec(b, ROW)
-    for i in range(int(poly[COUNT])):
-        row[i] = -poly[SIGN] * (vec(b, PARAMS)[first + i] + share * vec(b, CHANGE)[first + i])
-    return step_down(row, int(poly[COUNT]))
+    first = int(poly.first)
+    row = noise.row
+    for i in range(int(poly.count)):
+        row[i] = -poly.sign * (parameters.values[first + i] + share * learning.change[first + i])
+    return step_down(row, int(poly.count))
 
 
 @inline
-def _settling(b: Vec) -> bool:
+def _settling(learning: Learning, noise: Noise, parameters: Parameters) -> bool:
     """Is this the youth of a model with both a constant and a denominator?"""
-    young = b[FITTED] == 0.0 and b[LEARNT] < _YOUTH
-    return young and b[FREE_CONSTANT] == 1.0 and length(b, MEANS) - 1 > length(b, LINEAR)
+    young = learning.fitted == 0.0 and learning.rows < _YOUTH
+    return young and learning.free_constant == 1.0 and noise.series - 1 > parameters.linear
 
 
 @inline
-def _keep_stable(b: Vec) -> None:
+def _keep_stable(learning: Learning, noise: Noise, parameters: Parameters) -> None:
     """Shorten each polynomial's step. The edge, where a root would stick, opens up with the rows."""
-    for k in range(length(b, POLYS)):
-        poly, share = mat(b, POLYS)[k], 1.0
-        limit = _AR_LIMIT if k < 2 else 1.0 - 1.0 / (b[WEIGHT] + 10.0)
-        if (k < 2 or k >= 4) and _settling(b):
-            limit = 1.0 - 2.5 / (b[WEIGHT] + 10.0)
-        if poly[COUNT] > 0.0 and _roughness(b, poly, 1.0) > limit:
-            limit = max(limit, _roughness(b, poly, 0.0))
-            while share > 0.0 and _roughness(b, poly, share) > limit:
+    for k in range(parameters.polynomial_count):
+        poly = parameters.polynomials[k]
+        share = 1.0
+        limit = _AR_LIMIT if k < 2 else 1.0 - 1.0 / (learning.weight + 10.0)
+        if (k < 2 or k >= 4) and _settling(learning, noise, parameters):
+            limit = 1.0 - 2.5 / (learning.weight + 10.0)
+        if poly.count > 0.0 and _roughness(learning, noise, parameters, poly, 1.0) > limit:
+            limit = max(limit, _roughness(learning, noise, parameters, poly, 0.0))
+            while share > 0.0 and _roughness(learning, noise, parameters, poly, share) > limit:
                 share = share / 2 if share > 0.01 else 0.0
-            for i in range(int(poly[FIRST]), int(poly[FIRST] + poly[COUNT])):
-                vec(b, CHANGE)[i] *= share
+            for i in range(int(poly.first), int(poly.first + poly.count)):
+                learning.change[i] *= share
 
 
 @kernel
-def _relinearise(b: Vec) -> None:
+def _relinearise(learning: Learning, parameters: Parameters) -> None:
     """Bring the past rows' gradients up to date where the constant and the noise's polynomials multiply.
 
     Else, while a misfit input or a change of level makes the noise look like a random walk, the constant
     would stick where it is.
     """
-    ratio, triangle, change = 1.0, mat(b, TRIANGLE), vec(b, CHANGE)
+    ratio = 1.0
+    triangle = learning.triangle
+    change = learning.change
     for k in range(4):
-        poly, old, move = mat(b, POLYS)[k], 1.0, 0.0
-        first, end = int(poly[FIRST]), int(poly[FIRST] + poly[COUNT])
+        poly = parameters.polynomials[k]
+        old = 1.0
+        move = 0.0
+        first = int(poly.first)
+        end = int(poly.first + poly.count)
         for i in range(first, end):
-            old += poly[SIGN] * vec(b, PARAMS)[i]
-            move += poly[SIGN] * change[i]
+            old += poly.sign * parameters.values[i]
+            move += poly.sign * change[i]
         for i in range(first, end if k < 2 else first):
             triangle[0, i] -= change[0] / old
         ratio *= (old + move) / old if k < 2 else old / (old + move)
-    vec(b, INFORMATION)[0] *= ratio * ratio
-    for j in range(1, length(b, PARAMS)):
+    learning.information[0] *= ratio * ratio
+    for j in range(1, parameters.count):
         triangle[0, j] /= ratio
 
 
 @inline
-def _discount(b: Vec, d: int) -> None:
-    factor, information, peak = b[FORGETTING], vec(b, INFORMATION), vec(b, PEAK)
-    if b[FITTED] == 0.0 and d > length(b, LINEAR):
-        factor *= 1.0 - 2.0 / ((b[LEARNT] + 20.0) * (1.0 + b[LEARNT] / _YOUTH))
+def _discount(arima: Arima, d: int) -> None:
+    factor = arima.forgetting
+    information = arima.learning.information
+    peak = arima.learning.peak
+    if arima.learning.fitted == 0.0 and d > arima.parameters.linear:
+        factor *= 1.0 - 2.0 / ((arima.learning.rows + 20.0) * (1.0 + arima.learning.rows / _YOUTH))
     if factor < 1.0:
         for j in range(d):
             peak[j] = max(peak[j], information[j])
-            vec(b, FLOOR)[j] *= factor
+            arima.learning.floor[j] *= factor
             if information[j] > _MOST_FADED * peak[j]:
                 information[j] *= factor
-                vec(b, PRIOR)[j] *= factor
-        b[RSS] *= factor
-        b[WEIGHT] *= factor
+                arima.learning.prior[j] *= factor
+        arima.learning.rss *= factor
+        arima.learning.weight *= factor
 
 
 @kernel
-def _learn(b: Vec, error: float, variance: float) -> None:
+def _learn(arima: Arima, error: float, variance: float) -> None:
     """Update the information, and put the step of the parameters in CHANGE."""
-    d, linear, information, triangle = length(b, PARAMS), length(b, LINEAR), vec(b, INFORMATION), mat(b, TRIANGLE)
-    row, gradient, floor, prior, width = vec(b, ROW), vec(b, GRADIENT), vec(b, FLOOR), vec(b, PRIOR), padded(d + 1)
-    _discount(b, d)
-    scale = max(_PRIOR_ROWS * b[RSS] / max(1.0, b[DOF]), error * error / variance)
+    d = arima.parameters.count
+    linear = arima.parameters.linear
+    information = arima.learning.information
+    triangle = arima.learning.triangle
+    row = arima.noise.row
+    gradient = arima.learning.gradient
+    floor = arima.learning.floor
+    prior = arima.learning.prior
+    width = padded(d + 1)
+    _discount(arima, d)
+    scale = max(_PRIOR_ROWS * arima.learning.rss / max(1.0, arima.learning.dof), error * error / variance)
     for j in range(d):
-        raw = vec(b, DATA)[j] if j < length(b, MEANS) - 1 else 0.0
+        raw = arima.transfers.derivatives[j] if j < arima.noise.series - 1 else 0.0
         floor[j] += ROUNDING * (gradient[j] * gradient[j] + raw * raw) / variance
         if j >= linear and scale > 0.0:
-            renew_prior(information, triangle, prior, j, scale, row, d, width, vec(b, ZEROS))
+            renew_prior(information, triangle, prior, j, scale, row, d, width, arima.learning.zeros)
     copy(row, gradient, width)
     row[d] = error
     left = include(information, triangle, row, 1.0 / variance, d, width, floor)
-    b[RSS] += left * row[d] * row[d]
-    b[LEARNT] += 1.0
-    b[WEIGHT] += 1.0
-    solve(triangle, d, vec(b, CHANGE))
+    arima.learning.rss += left * row[d] * row[d]
+    arima.learning.rows += 1.0
+    arima.learning.weight += 1.0
+    solve(triangle, d, arima.learning.change)
     spent = 0.0
     for j in range(d):
         triangle[j, d] = 0.0
         spent += 1.0 - prior[j] / information[j] if information[j] > 0.0 else 0.0
-    b[DOF] = max(b[WEIGHT] - spent, min(1.0, b[LEARNT] - spent))
-    _keep_stable(b)
+    arima.learning.dof = max(arima.learning.weight - spent, min(1.0, arima.learning.rows - spent))
+    _keep_stable(arima.learning, arima.noise, arima.parameters)
 
 
 @kernel
-def _deviation(b: Vec, gradient: Vec, variance: float, learning: bool) -> float:
+def _deviation(arima: Arima, gradient: Vec, variance: float, learning: bool) -> float:
     """While learning, it counts the uncertainty of the parameters, and Student's tails."""
-    d, row = length(b, PARAMS), vec(b, ROW)
-    if not b[DOF] > 0.0:
+    d = arima.parameters.count
+    row = arima.noise.row
+    if not arima.learning.dof > 0.0:
         return math.inf
-    if learning or length(b, X):
+    if learning or arima.inputs:
         copy(row, gradient, padded(d))
-        reach = leverage(vec(b, INFORMATION), mat(b, TRIANGLE), row, d, padded(d), vec(b, FLOOR))
+        reach = leverage(arima.learning.information, arima.learning.triangle, row, d, padded(d), arima.learning.floor)
         if learning or reach == math.inf:  # even a frozen model knows nothing of an input that never varied
-            variance = (variance + reach) * (1.0 + 2.0 / b[DOF])
-    return math.sqrt(variance * b[RSS] / b[DOF]) if variance < math.inf else math.inf
+            variance = (variance + reach) * (1.0 + 2.0 / arima.learning.dof)
+    return math.sqrt(variance * arima.learning.rss / arima.learning.dof) if variance < math.inf else math.inf
 
 
 @kernel
-def step(b: Vec) -> float:
-    if b[STARTED] == 0.0:
-        restart(b)
-    movable = b[FREE_CONSTANT] == 1.0 or length(b, DIFFERENCES) > 0  # either takes up a change of level
-    for i in range(length(b, X)):
-        if movable and b[FROZEN] == 0.0 and mat(b, POLYS)[4 + i, COUNT]:
-            recentre(b, i, 1.0 / (1.0 + b[WEIGHT]), b[FITTED] == 0.0, mat(b, TRIANGLE)[0])
-    expect(b)
-    gradient, variance, main, means = _gradient(b), vec(b, D)[0], length(b, MEANS) - 1, mat(b, MEANS)
-    predicted, std = vec(b, PREDICTED)[0], _deviation(b, gradient, variance, b[FROZEN] != 1.0)
-    vec(b, STD)[0] = std
-    apply_gate(b)
-    y = vec(b, Y)[0]
-    observed, error, loglik = not math.isnan(y), y - predicted, 0.0
-    vec(b, NOW)[0] = y if observed else predicted
-    if observed and b[FLOATING] == 1.0:
-        b[ORIGIN], b[FLOATING], error = b[ORIGIN] + y, 0.0, -predicted
-    remember(b)
+def step(arima: Arima) -> float:
+    if arima.transfers.started == 0.0:
+        restart(arima.noise, arima.parameters)
+    movable = (
+        arima.learning.free_constant == 1.0 or arima.parameters.difference_count > 0
+    )  # either takes up a change of level
+    for i in range(arima.inputs):
+        if movable and arima.frozen == 0.0 and arima.parameters.polynomials[4 + i].count:
+            recentre(
+                arima, i, 1.0 / (1.0 + arima.learning.weight), arima.learning.fitted == 0.0, arima.learning.triangle[0]
+            )
+    expect(arima)
+    gradient = _gradient(arima)
+    variance = arima.noise.weights[0]
+    main = arima.noise.series - 1
+    means = arima.noise.means
+    predicted = arima.predicted[0]
+    std = _deviation(arima, gradient, variance, arima.frozen != 1.0)
+    arima.std[0] = std
+    apply_gate(arima)
+    y = arima.y[0]
+    observed = not math.isnan(y)
+    error = y - predicted
+    loglik = 0.0
+    arima.now[0] = y if observed else predicted
+    if observed and arima.floating == 1.0:
+        arima.transfers.origin = arima.transfers.origin + y
+        arima.floating = 0.0
+        error = -predicted
+    remember(arima)
     informative = observed and variance < math.inf
     if informative and 0.0 < std < math.inf:
         loglik = -0.5 * (LOG_2PI + (error / std) ** 2) - math.log(std)
-        vec(b, JUDGED)[0], vec(b, JUDGED)[1] = (error / std) ** 2, 1.0
-    if informative and b[FROZEN] == 0.0:
-        _learn(b, error, variance)
-        if b[HELD] == 0.0:
-            change = vec(b, CHANGE)
-            if _settling(b) or b[FORGETTING] < 1.0 and b[FREE_CONSTANT] == 1.0 and length(b, DIFFERENCES) == 0:
-                _relinearise(b)
-            for j in range(length(b, PARAMS)):
-                vec(b, PARAMS)[j] += change[j]
+        arima.whitened.squares = (error / std) ** 2
+        arima.whitened.count = 1.0
+    if informative and arima.frozen == 0.0:
+        _learn(arima, error, variance)
+        if arima.learning.held == 0.0:
+            change = arima.learning.change
+            if (
+                _settling(arima.learning, arima.noise, arima.parameters)
+                or arima.forgetting < 1.0
+                and arima.learning.free_constant == 1.0
+                and arima.parameters.difference_count == 0
+            ):
+                _relinearise(arima.learning, arima.parameters)
+            for j in range(arima.parameters.count):
+                arima.parameters.values[j] += change[j]
                 if j < main:
                     error -= change[j] * gradient[j]
-                    add(means[main], -change[j], means[j], padded(length(b, D)))
-            revise(b, change)
+                    add(means[main], -change[j], means[j], padded(arima.noise.states))
+            revise(arima, change)
     for k in range(4):
-        poly = mat(b, POLYS)[k]
-        push(mat(b, ECHOES)[k], int(poly[COUNT] * poly[STEP]), vec(b, ECHO)[k] + (error if informative else 0.0))
-    expand(b)
-    copy(vec(b, CHANGE), gradient, padded(main))
-    vec(b, CHANGE)[main] = error
-    advance(b, vec(b, CHANGE), main, observed)
+        poly = arima.parameters.polynomials[k]
+        push(
+            arima.learning.echoes[k],
+            int(poly.count * poly.step),
+            arima.learning.echo[k] + (error if informative else 0.0),
+        )
+    expand(arima.noise, arima.parameters, arima.transition)
+    copy(arima.learning.change, gradient, padded(main))
+    arima.learning.change[main] = error
+    advance(arima.noise, arima.parameters, arima.transition, arima.learning.change, main, observed)
     return loglik
 
 
 @kernel
-def widen(b: Vec, t: int, learning: bool) -> None:
+def widen(arima: Arima, t: int, learning: bool) -> None:
     """Add the parameters' uncertainty to a frozen step's STD. An error in a polynomial acts like a shock."""
-    gradient, r, std = vec(b, GRADIENT), length(b, D), vec(b, STD)[0]
-    for j in range(length(b, MEANS) - 1, length(b, PARAMS) if learning else 0):
-        carried = mat(b, CARRIED)[j]
+    gradient = arima.learning.gradient
+    r = arima.noise.states
+    std = arima.std[0]
+    for j in range(arima.noise.series - 1, arima.parameters.count if learning else 0):
+        carried = arima.learning.carried[j]
         if t == 0:
             clear(carried, padded(r + 1))
-        onward(b, carried, carried, 0, r, 0.0)
-        add(carried, gradient[j], vec(b, PSI), padded(r))
+        onward(arima.transition, carried, carried, 0, r, 0.0)
+        add(carried, gradient[j], arima.transition.psi, padded(r))
         gradient[j] = carried[0]
     if learning and 0.0 < std < math.inf:
-        vec(b, STD)[0] = _deviation(b, gradient, std * std * b[DOF] / b[RSS], True)
+        arima.std[0] = _deviation(arima, gradient, std * std * arima.learning.dof / arima.learning.rss, True)
 
 
-FAMILY = Family(LAYOUT, step, expect, widen=widen)
+FAMILY = Family(Arima, step, expect, widen=widen)

@@ -15,49 +15,31 @@ from ...linalg.dense import add, clear, padded
 from ...linalg.givens import factorise, include
 from ...linalg.polynomial import autocovariances, divide, times
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, length, load, mat, store, tail, vec
-from ...statespace.family import GATED
-
-NOISE = GATED.extend()
-PARAMS = NOISE.state("params", "param")  # the constant first
-D = NOISE.state("weights", "state")
-U = NOISE.state("factor", "state", "shifted")
-MEANS = NOISE.state("means", "series", "shifted")
-POLYS = NOISE.derived("polys", "poly", "four")  # AR, seasonal AR, MA, seasonal MA, then each denominator
-FIRST, COUNT, STEP, SIGN = range(4)
-DIFFERENCES = NOISE.derived("differences", "difference")  # the lag of each
-ONE = NOISE.derived("one", "four")
-ZEROS = NOISE.derived("zeros", "long")
-LEASTS = NOISE.derived("leasts", "state")  # all LEAST: a smaller pivot would make U overflow
-PSI = NOISE.scratch("psi", "shifted")
-LAST_ROW = NOISE.scratch("last_row", "shifted")  # of the transition; and the places where it is not zero
-TAPS = NOISE.scratch("taps", "state")
-SUMMARY = NOISE.scratch("summary", "four")
-TAP_COUNT, DRIFT = range(2)
-GAIN = NOISE.scratch("gain", "shifted")
-ROW = NOISE.scratch("row", "long")
-WORK = NOISE.scratch("work", "four", "long")
+from ...runtime.pointers import Mat, Vec, load, store, tail
+from .layout import Noise, Parameters, Transition
 
 _KNOWN = 1e-20  # a row that adds less than this to every variance is dropped
 LEAST = 1e-60
 
 
 @kernel
-def _apply(b: Vec, v: Vec, n: int, first: int, inverse: bool) -> None:
+def _apply(parameters: Parameters, v: Vec, n: int, first: int, inverse: bool) -> None:
     """Multiply or divide a series by the two AR polynomials (first = 0) or the two MA ones (2)."""
     for k in range(first, first + 2):
-        poly = mat(b, POLYS)[k]
-        c, count, step = tail(vec(b, PARAMS), int(poly[FIRST])), int(poly[COUNT]), int(poly[STEP])
+        poly = parameters.polynomials[k]
+        c = tail(parameters.values, int(poly.first))
+        count = int(poly.count)
+        step = int(poly.step)
         if count and inverse:
-            divide(v, n, c, count, step, poly[SIGN])
+            divide(v, n, c, count, step, poly.sign)
         elif count:
-            times(v, n, c, count, step, poly[SIGN])
+            times(v, n, c, count, step, poly.sign)
 
 
 @kernel
-def _integrate(b: Vec, v: Vec, n: int) -> None:
-    for k in range(length(b, DIFFERENCES)):
-        divide(v, n, vec(b, ONE), 1, int(vec(b, DIFFERENCES)[k]), -1.0)
+def _integrate(parameters: Parameters, v: Vec, n: int) -> None:
+    for k in range(parameters.difference_count):
+        divide(v, n, parameters.one, 1, int(parameters.differences[k]), -1.0)
 
 
 @inline
@@ -68,54 +50,61 @@ def _impulse(v: Vec, n: int) -> Vec:
 
 
 @kernel
-def expand(b: Vec) -> None:
+def expand(noise: Noise, parameters: Parameters, transition: Transition) -> None:
     """From PARAMS to the transition's last row, the drift that a unit constant adds to it, and psi."""
-    r, summary = length(b, D), vec(b, SUMMARY)
-    a, psi = _impulse(vec(b, ROW), r + 1), _impulse(vec(b, PSI), r)
-    _apply(b, a, r + 1, 0, False)
-    summary[DRIFT], taps = 0.0, 0
+    r = noise.states
+    summary = transition.summary
+    a = _impulse(noise.row, r + 1)
+    psi = _impulse(transition.psi, r)
+    _apply(parameters, a, r + 1, 0, False)
+    summary.drift = 0.0
+    taps = 0
     for i in range(r + 1):
-        summary[DRIFT] += a[i]
-    for k in range(length(b, DIFFERENCES)):
-        times(a, r + 1, vec(b, ONE), 1, int(vec(b, DIFFERENCES)[k]), -1.0)
+        summary.drift += a[i]
+    for k in range(parameters.difference_count):
+        times(a, r + 1, parameters.one, 1, int(parameters.differences[k]), -1.0)
     for i in range(r):
-        vec(b, LAST_ROW)[i] = -a[r - i]
+        transition.last_row[i] = -a[r - i]
         if a[r - i] != 0.0:
-            vec(b, TAPS)[taps] = float(i)
+            transition.taps[taps] = float(i)
             taps += 1
-    summary[TAP_COUNT] = float(taps)
-    _apply(b, psi, r, 2, False)
-    _apply(b, psi, r, 0, True)
-    _integrate(b, psi, r)
+    summary.count = float(taps)
+    _apply(parameters, psi, r, 2, False)
+    _apply(parameters, psi, r, 0, True)
+    _integrate(parameters, psi, r)
 
 
 @kernel
-def reversed_covariances(b: Vec, count: int, work: Mat) -> Vec:
+def reversed_covariances(parameters: Parameters, count: int, work: Mat) -> Vec:
     """The differenced noise's first `count` autocovariances, the last first. `work` has three long rows."""
-    polys = mat(b, POLYS)
-    p = int(polys[0, COUNT] + polys[1, COUNT] * polys[1, STEP])
-    q = int(polys[2, COUNT] + polys[3, COUNT] * polys[3, STEP])
-    a, gamma, out = _impulse(work[0], p + 1), work[1], work[2]
-    _apply(b, a, p + 1, 0, False)
+    polys = parameters.polynomials
+    p = int(polys[0].count + polys[1].count * polys[1].step)
+    q = int(polys[2].count + polys[3].count * polys[3].step)
+    a = _impulse(work[0], p + 1)
+    gamma = work[1]
+    out = work[2]
+    _apply(parameters, a, p + 1, 0, False)
     for i in range(p):
         a[i] = -a[i + 1]
     autocovariances(out, max(count + q, p) + 1, a, p)
     n = count + 2 * q  # gamma runs from lag -q, and the MA polynomials act on it forwards and backwards
     for i in range(n):
         gamma[i] = out[abs(i - q)]
-    _apply(b, gamma, n, 2, False)
+    _apply(parameters, gamma, n, 2, False)
     for i in range(n):
         out[i] = gamma[n - 1 - i]
-    _apply(b, out, n, 2, False)
+    _apply(parameters, out, n, 2, False)
     return tail(out, q)
 
 
 @inline
-def _stationary(b: Vec, r: int, lost: int) -> float:
+def _stationary(noise: Noise, parameters: Parameters, r: int, lost: int) -> float:
     """Put in U the covariance of the differenced noise's forecasts, from `lost` on. Returns its variance."""
-    u, gamma, psi = mat(b, U), reversed_covariances(b, r, mat(b, WORK)), _impulse(mat(b, WORK)[3], r)
-    _apply(b, psi, r, 2, False)
-    _apply(b, psi, r, 0, True)
+    u = noise.factor
+    gamma = reversed_covariances(parameters, r, noise.work)
+    psi = _impulse(noise.work[3], r)
+    _apply(parameters, psi, r, 2, False)
+    _apply(parameters, psi, r, 0, True)
     for h in range(r - lost):
         value = gamma[r - 1 - h]
         for i in range(r - h):
@@ -126,36 +115,41 @@ def _stationary(b: Vec, r: int, lost: int) -> float:
 
 
 @kernel
-def restart(b: Vec) -> None:
+def restart(noise: Noise, parameters: Parameters) -> None:
     """The state at the first row: stationary after differencing."""
-    r, d, u, means, lost = length(b, D), vec(b, D), mat(b, U), mat(b, MEANS), 0
+    r = noise.states
+    d = noise.weights
+    u = noise.factor
+    means = noise.means
+    lost = 0
     width = padded(r)
-    for k in range(length(b, DIFFERENCES)):
-        lost += int(vec(b, DIFFERENCES)[k])
+    for k in range(parameters.difference_count):
+        lost += int(parameters.differences[k])
     for i in range(r):
         clear(u[i], width)
-    least = 4e-16 * _stationary(b, r, lost)
+    least = 4e-16 * _stationary(noise, parameters, r, lost)
     for i in range(r):
         d[i] = least
     factorise(d, u, r)
     for i in range(r):
-        d[i], u[i, i] = math.inf if i < lost else d[i], 1.0
-        _integrate(b, tail(u[i], i), r - i)
+        d[i] = math.inf if i < lost else d[i]
+        u[i, i] = 1.0
+        _integrate(parameters, tail(u[i], i), r - i)
         u[i, i] = 0.0
-    for j in range(length(b, MEANS)):
+    for j in range(noise.series):
         clear(means[j], width)
     for i in range(lost, r):
         means[0, i] = -1.0
-    _integrate(b, means[0], r)
-    add(means[length(b, MEANS) - 1], -vec(b, PARAMS)[0], means[0], width)
+    _integrate(parameters, means[0], r)
+    add(means[noise.series - 1], -parameters.values[0], means[0], width)
 
 
 @inline
-def onward(b: Vec, out: Vec, row: Vec, first: int, r: int, extra: float) -> None:
+def onward(transition: Transition, out: Vec, row: Vec, first: int, r: int, extra: float) -> None:
     """out = the transition times `row`, which is zero before `first`; `extra` is added to its last entry."""
-    for k in range(int(vec(b, SUMMARY)[TAP_COUNT])):
-        i = int(vec(b, TAPS)[k])
-        extra += vec(b, LAST_ROW)[i] * row[i]
+    for k in range(int(transition.summary.count)):
+        i = int(transition.taps[k])
+        extra += transition.last_row[i] * row[i]
     c = first & -4
     while c < r - 1:
         store(out, c, load(row, c + 1))
@@ -172,23 +166,35 @@ def _spent(weight: float, row: Vec, first: int, r: int) -> bool:
 
 
 @inline
-def advance(b: Vec, innovations: Vec, series: int, observed: bool) -> None:
+def advance(
+    noise: Noise, parameters: Parameters, transition: Transition, innovations: Vec, series: int, observed: bool
+) -> None:
     """One row on, for the first `series` rows of MEANS and the last; each has an entry in `innovations`."""
-    r, d, u, means, gain, row = length(b, D), vec(b, D), mat(b, U), mat(b, MEANS), vec(b, GAIN), vec(b, ROW)
-    width, variance, main, drift = padded(r), d[0], length(b, MEANS) - 1, vec(b, SUMMARY)[DRIFT]
+    r = noise.states
+    d = noise.weights
+    u = noise.factor
+    means = noise.means
+    gain = noise.gain
+    row = noise.row
+    width = padded(r)
+    variance = d[0]
+    main = noise.series - 1
+    drift = transition.summary.drift
     clear(gain, width)
-    onward(b, gain, u[0], 0, r, vec(b, LAST_ROW)[0])
+    onward(transition, gain, u[0], 0, r, transition.last_row[0])
     for i in range(1, r):
         d[i - 1] = 0.0 if 0.0 < d[i] < _KNOWN and _spent(d[i], u[i], i, r) else d[i]
         if d[i - 1] > 0.0:
-            onward(b, u[i - 1], u[i], i - 1, r, vec(b, LAST_ROW)[i])
+            onward(transition, u[i - 1], u[i], i - 1, r, transition.last_row[i])
     d[r - 1] = 0.0
     for k in range(series + 1):
         j = k if k < series else main
-        onward(b, means[j], means[j], 0, r, drift * vec(b, PARAMS)[0] if j == main else 0.0 if j else -drift)
+        onward(
+            transition, means[j], means[j], 0, r, drift * parameters.values[0] if j == main else 0.0 if j else -drift
+        )
         if observed:
             add(means[j], innovations[j], gain, width)
     for k in range(1 if observed else 2):
         for c in range(0, width, 4):
-            store(row, c, load(gain if k else vec(b, PSI), c))
-        include(d, u, row, variance if k else 1.0, r, width, vec(b, LEASTS))
+            store(row, c, load(gain if k else transition.psi, c))
+        include(d, u, row, variance if k else 1.0, r, width, noise.leasts)

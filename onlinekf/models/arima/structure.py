@@ -113,11 +113,11 @@ class Structure:
     def _blank(self) -> Packed:
         shapes, r, labels = list(self.inputs.values()), self.size, self.labels
         lags = [max(t.delay + t.num, t.den) + t.den for t in shapes]
-        axes: dict[str, Any] = {"channel": 1, "input": len(shapes), "four": 4, "shape": 8, "poly": len(self.polys)}
+        axes: dict[str, Any] = {"channel": 1, "input": len(shapes), "poly": len(self.polys)}
         axes |= {"param": labels, "column": [*labels, "y"], "series": [*labels[: self.series], "y"]}
         axes |= {"state": r, "shifted": padded(r - 1) + 1, "long": max(3 * r, len(labels)) + 4}
         axes |= {"difference": len(self.differences), "lag": max(lags, default=0), "linear": self.linear}
-        state = Packed(arima.LAYOUT, axes | {"echo": max(n * step for _, n, step, _ in self.polys[:4])})
+        state = Packed(arima.FAMILY.layout, axes | {"echo": max(n * step for _, n, step, _ in self.polys[:4])})
         state["polys"], state["differences"], state["one"] = self.polys, self.differences, 1.0
         state["leasts"] = noise.LEAST
         for i, t in enumerate(shapes):

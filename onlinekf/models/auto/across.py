@@ -9,9 +9,9 @@ clues are what those imply, since the channel's last value.
 from ...linalg.dense import add, add_product, clear, copy, padded
 from ...linalg.givens import include, leverage, solve
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, corner, length, mat, vec
-from ...statespace.family import Y
+from ...runtime.pointers import Mat, Vec, corner
 from . import layout as f
+from .layout import Across, AutoState, Ladder, Notes
 from .regressions import forget
 
 SHOCKS, DEVIATIONS, IMPLIED = 0, 1, 2  # rows of ACROSS; the implied shocks and deviations follow, then:
@@ -26,8 +26,8 @@ _WILD = 5.0  # a row with a larger shock or deviation counts as if scaled down t
 
 
 @inline
-def partners(b: Vec) -> int:
-    return length(b, f.INVERSE)
+def partners(auto: AutoState) -> int:
+    return auto.across.partners
 
 
 @inline
@@ -39,27 +39,31 @@ def _weight(row: Vec, count: int) -> float:
 
 
 @kernel
-def imply(b: Vec) -> None:
+def imply(auto: AutoState) -> None:
     """Each channel's shock and deviation from the others'. Those that are missing follow from the rest in turn."""
-    n, across = partners(b), mat(b, f.ACROSS)
+    n = partners(auto)
+    across = auto.across.table
     for kind in range(2):
-        values, implied, slopes = across[kind], across[IMPLIED + kind], corner(mat(b, f.SLOPES), kind * n, 0)
-        clear(implied, padded(length(b, Y)))
+        values = across[kind]
+        implied = across[IMPLIED + kind]
+        slopes = corner(auto.across.slopes, kind * n, 0)
+        clear(implied, padded(auto.channels))
         add_product(implied, values, slopes, n, padded(n))
         for _ in range(3):
             for j in range(n):
-                if not across[KNOWN + kind, j] and mat(b, f.CHANNEL)[j, f.SHARE] > 0.5:
+                if not across[KNOWN + kind, j] and auto.channel[j].share > 0.5:
                     add(implied, implied[j] - values[j], slopes[j], padded(n))
                     values[j] = implied[j]
         for j in range(n):  # a slow channel counts as zero where it is missing, which shrinks its slopes
-            share = mat(b, f.CHANNEL)[j, f.SHARE]
+            share = auto.channel[j].share
             implied[j] /= 1.0 if share > 0.5 else max(share, 0.01)
 
 
 @kernel
-def _invert(b: Vec, weights: Vec, triangle: Mat, slopes: Mat, n: int) -> None:
+def _invert(across: Across, weights: Vec, triangle: Mat, slopes: Mat, n: int) -> None:
     """From U'DU to each column's slopes on the others: minus the inverse's rows, over its diagonal."""
-    inverse, width = mat(b, f.INVERSE), padded(n)
+    inverse = across.inverse
+    width = padded(n)
     for i in range(n - 1, -1, -1):
         clear(inverse[i], width)
         inverse[i, i] = 1.0
@@ -78,18 +82,23 @@ def _invert(b: Vec, weights: Vec, triangle: Mat, slopes: Mat, n: int) -> None:
 
 
 @kernel
-def learn(b: Vec) -> None:
-    n, across, row, spare, zeros = partners(b), mat(b, f.ACROSS), vec(b, f.ROW), vec(b, f.SPARE), vec(b, f.ZEROS)
-    b[f.JOINED] += 1.0
-    rows, width = int(b[f.JOINED]), padded(3 * n)
-    copy(row, vec(b, f.LEAD_ROW), width)
+def learn(auto: AutoState) -> None:
+    n = partners(auto)
+    across = auto.across.table
+    row = auto.work.row
+    spare = auto.work.spare
+    zeros = auto.work.zeros
+    auto.across.rows += 1.0
+    rows = int(auto.across.rows)
+    width = padded(3 * n)
+    copy(row, auto.across.lead_row, width)
     for j in range(n):
         row[2 * n + j] = across[SHOCKS, j] * across[KNOWN, j]
-    include(vec(b, f.LEAD_D), mat(b, f.LEAD_U), row, _weight(row, 3 * n), 2 * n, width, zeros)
+    include(auto.across.lead_information, auto.across.lead_triangle, row, _weight(row, 3 * n), 2 * n, width, zeros)
     if rows % _PERIOD == 0:
         forget(
-            vec(b, f.LEAD_D),
-            mat(b, f.LEAD_U),
+            auto.across.lead_information,
+            auto.across.lead_triangle,
             2 * n,
             2 * n,
             width,
@@ -99,7 +108,8 @@ def learn(b: Vec) -> None:
             zeros,
         )
     for kind in range(2):
-        weights, triangle = mat(b, f.JOINT_D)[kind], corner(mat(b, f.JOINT_U), kind * n, 0)
+        weights = auto.across.joint_information[kind]
+        triangle = corner(auto.across.joint_triangle, kind * n, 0)
         clear(row, padded(n))
         for j in range(n):
             row[j] = across[kind, j]
@@ -107,68 +117,77 @@ def learn(b: Vec) -> None:
         if rows % _PERIOD == 0:
             forget(weights, triangle, n, n, padded(n), 1.0 - _PERIOD / _JOINT_MEMORY[kind], JOINT_RIDGE, spare, zeros)
         if rows % (8 + n * n // 8) == 0:
-            _invert(b, weights, triangle, corner(mat(b, f.SLOPES), kind * n, 0), n)
+            _invert(auto.across, weights, triangle, corner(auto.across.slopes, kind * n, 0), n)
 
 
 @kernel
-def lead(b: Vec) -> None:
+def lead(auto: AutoState) -> None:
     """Note this row, and predict the next row's shocks: from the deviations alone, whose effect lasts; and from all."""
-    n, across, kept, row = partners(b), mat(b, f.ACROSS), vec(b, f.LEAD_ROW), vec(b, f.COEF)
+    n = partners(auto)
+    across = auto.across.table
+    kept = auto.across.lead_row
+    row = auto.work.coef
     for j in range(n):
-        kept[j], kept[n + j] = (
-            min(_WILD, max(-_WILD, across[DEVIATIONS, j])),
-            min(_WILD, max(-_WILD, across[SHOCKS, j])),
-        )
+        kept[j] = min(_WILD, max(-_WILD, across[DEVIATIONS, j]))
+        kept[n + j] = min(_WILD, max(-_WILD, across[SHOCKS, j]))
     for kind in range(2):
         copy(row, kept, padded(3 * n))
-        leverage(vec(b, f.LEAD_D), mat(b, f.LEAD_U), row, (1 + kind) * n, padded(3 * n), vec(b, f.ZEROS))
+        leverage(
+            auto.across.lead_information, auto.across.lead_triangle, row, (1 + kind) * n, padded(3 * n), auto.work.zeros
+        )
         for j in range(n):
             across[LEADS + kind, j] = -row[2 * n + j]
 
 
 @inline
-def _fill_of(b: Vec, j: int, band: int) -> Mat:
-    return corner(mat(b, f.FILLS), (j * f.GROUPS + f.group_of(band)) * f.FILL_ROWS, 0)
+def _fill_of(across: Across, j: int, band: int) -> Mat:
+    return corner(across.fills, (j * f.GROUPS + f.group_of(band)) * f.FILL_ROWS, 0)
 
 
 @inline
 def _power(decay: float, count: float) -> float:
-    result, left = 1.0, int(min(count, 1000.0))
+    result = 1.0
+    left = int(min(count, 1000.0))
     while left:
-        result, decay, left = result * (decay if left & 1 else 1.0), decay * decay, left >> 1
+        result = result * (decay if left & 1 else 1.0)
+        decay = decay * decay
+        left = left >> 1
     return result
 
 
 @kernel
-def clues(b: Vec, j: int, notes: Vec, elapsed: float, later: float, row: Vec) -> None:
+def clues(auto: AutoState, j: int, notes: Notes, elapsed: float, later: float, row: Vec) -> None:
     """For a row `later` after the latest, which is itself `elapsed` after the start of the example."""
-    channel = mat(b, f.CHANNEL)[j]
+    channel = auto.channel[j]
     clear(row, 8)
     for k in range(3):
-        since = channel[f.SUMS + k] - _power(DECAYS[k], elapsed) * notes[f.MARKS + k]
+        since = channel.sums[k] - _power(DECAYS[k], elapsed) * notes.marks[k]
         row[k] = since * _power(DECAYS[k], later)
-    row[3] = channel[f.LEVEL_CLUE] - notes[f.MARKS + 3]
+    row[3] = channel.level_clue - notes.marks[3]
     if later == 0.0:
-        row[4], row[5] = mat(b, f.ACROSS)[IMPLIED, j] * channel[f.SHOCK_SIZE], notes[f.RESIDUAL]
+        row[4] = auto.across.table[IMPLIED, j] * channel.shock_size
+        row[5] = notes.residual
 
 
 @inline
-def correction(b: Vec, j: int, band: int, row: Vec) -> float:
+def correction(auto: AutoState, j: int, band: int, row: Vec) -> float:
     total = 0.0
     for c in range(f.CLUES):
-        total += _fill_of(b, j, band)[1, c] * row[c]
+        total += _fill_of(auto.across, j, band)[1, c] * row[c]
     return total
 
 
 @kernel
-def learn_fill(b: Vec, j: int, band: int, row: Vec, error: float, deviation: float, ladder: Vec) -> None:
+def learn_fill(auto: AutoState, j: int, band: int, row: Vec, error: float, deviation: float, ladder: Ladder) -> None:
     """`row` holds the clues, and `error` is that of the channel's own forecast."""
-    fill, left = _fill_of(b, j, band), abs(error - correction(b, j, band, row)) / deviation
-    ladder[f.FILL_SEEN] += 1.0
-    ladder[f.FILL_ERROR] += (min(left, 8.0) - ladder[f.FILL_ERROR]) * max(0.01, 1.0 / (3.0 + ladder[f.FILL_SEEN]))
-    size, row[f.CLUES] = max(1.0, left / _FILL_OUTLIER), error
-    include(fill[0], corner(fill, 2, 0), row, 1.0 / (deviation * size) ** 2, f.CLUES, 8, vec(b, f.ZEROS))
-    if int(ladder[f.FILL_SEEN]) % _PERIOD == 0:
+    fill = _fill_of(auto.across, j, band)
+    left = abs(error - correction(auto, j, band, row)) / deviation
+    ladder.fill_count += 1.0
+    ladder.fill_error += (min(left, 8.0) - ladder.fill_error) * max(0.01, 1.0 / (3.0 + ladder.fill_count))
+    size = max(1.0, left / _FILL_OUTLIER)
+    row[f.CLUES] = error
+    include(fill[0], corner(fill, 2, 0), row, 1.0 / (deviation * size) ** 2, f.CLUES, 8, auto.work.zeros)
+    if int(ladder.fill_count) % _PERIOD == 0:
         forget(
             fill[0],
             corner(fill, 2, 0),
@@ -177,7 +196,7 @@ def learn_fill(b: Vec, j: int, band: int, row: Vec, error: float, deviation: flo
             8,
             1.0 - _PERIOD / _FILL_MEMORY,
             FILL_RIDGE,
-            vec(b, f.SPARE),
-            vec(b, f.ZEROS),
+            auto.work.spare,
+            auto.work.zeros,
         )
     solve(corner(fill, 2, 0), f.CLUES, fill[1])

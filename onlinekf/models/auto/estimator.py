@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import checks
 from ...linalg.factors import triangle
+from ...runtime.fields import offset_of
 from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from ...stream.forecaster import Forecaster, Outlook
@@ -24,6 +25,7 @@ from . import layout as f
 from .across import FILL_RIDGE, JOINT_RIDGE, LEAD_RIDGE
 from .findings import correlations, effects, seasons_in_use
 from .intervals import FIRST_LADDER, VARIANCE
+from .layout import AutoState, Band, Ladder
 from .regressions import RIDGE
 from .smoothing import both_ways
 
@@ -116,7 +118,7 @@ class Auto(Forecaster):
             "joint_row": each(2, partners),
             "long": max(len(features) + f.NOTES, 3 * len(partners)) + 4,
         }
-        state = Packed(f.LAYOUT, axes)
+        state = Packed(AutoState.layout, axes)
         state["automatic"], state["last"] = self._asked == "auto", np.nan
         state["calendar"] = np.nan, *(self._first_clock.grid.cycles() if self._first_clock.grid else (0, 0, 0))
         state["wanted"][: len(self._wanted)] = np.reshape(self._wanted, (-1, 2))
@@ -124,8 +126,11 @@ class Auto(Forecaster):
         state["information"][:: f.BANDS, : f.INPUTS] = RIDGE[0]
         for name in "own", "upcoming", "pending":  # the inputs' values at the start, which new ones do not have
             state[name][:, len(features) - k : len(features)] = np.nan
-        state["ladders"][:, : len(FIRST_LADDER)], state["ladders"][:, f.FILL_ERROR] = FIRST_LADDER, 1.0
-        state["ladders"][:, f.LADDER_STD] = math.sqrt(FIRST_LADDER @ VARIANCE @ FIRST_LADDER)
+        state["ladders"][:, : len(FIRST_LADDER)], state["ladders"][:, offset_of(Ladder, "fill_error")] = (
+            FIRST_LADDER,
+            1.0,
+        )
+        state["ladders"][:, offset_of(Ladder, "std")] = math.sqrt(FIRST_LADDER @ VARIANCE @ FIRST_LADDER)
         state["fills"][:: f.FILL_ROWS, : f.CLUES], state["lead_information"], state["joint_information"] = (
             FILL_RIDGE,
             LEAD_RIDGE,
@@ -133,7 +138,7 @@ class Auto(Forecaster):
         )
         return state
 
-    def _foresee(self, inputs: Array, planes: int) -> Array:
+    def _forecast_planes(self, inputs: Array, planes: int) -> Array:
         """If the clocks change on the way, the seasons follow them."""
         grid, dress = self._clock.grid, self._clock.dress
         if (
@@ -149,7 +154,7 @@ class Auto(Forecaster):
                 steps = np.arange(len(inputs))
                 moved = positions(grid, Times(np.full(len(steps), first), steps, dress), steps) - steps
                 inputs = np.c_[inputs, np.round(moved - moved[0])]
-        return super()._foresee(inputs, planes)
+        return super()._forecast_planes(inputs, planes)
 
     def _covariances_later(self, inputs: Array, std: Array) -> Callable[[], Array]:
         factor = (
@@ -171,7 +176,16 @@ class Auto(Forecaster):
         state, n = self._state, self._y.size
         root = triangle(np.linalg.cholesky(correlations(state["joint_information"][0], state["joint_triangle"], n)).T)
         record = state["record"].reshape(n, f.BANDS, -1)
-        memory = np.clip(1 - (record[:, 0, f.ERROR] / np.maximum(record[:, :, f.ERROR].max(axis=1), 1e-300)) ** 2, 0, 1)
+        memory = np.clip(
+            1
+            - (
+                record[:, 0, offset_of(Band, "error")]
+                / np.maximum(record[:, :, offset_of(Band, "error")].max(axis=1), 1e-300)
+            )
+            ** 2,
+            0,
+            1,
+        )
         scores, variance = rng.standard_normal((count, len(inputs), n)) @ root, np.ones(n)
         for t in range(1, len(inputs)):
             kept, variance = memory * variance, memory * variance + 1

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ...runtime.fields import offset_of
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import layout as f
+from .layout import Channel, Season
 
 _EVIDENCE = 25.0  # what a season's features must explain in some regression, in variances of its error
 _VARIANCE = np.pi / 2  # examples are weighted by their mean absolute error, whose square is this much smaller
@@ -33,8 +35,12 @@ def seasons_in_use(state: Packed) -> set[float]:
         0.0
     }
     d = state.sizes["column"] - 1
-    for number in np.flatnonzero(seasons[:, f.PERIOD]).tolist():
-        later = [k for k in range(f.SEASONS) if not 0 < seasons[k, f.PERIOD] < seasons[number, f.PERIOD]]
+    for number in np.flatnonzero(seasons[:, offset_of(Season, "period")]).tolist():
+        later = [
+            k
+            for k in range(f.SEASONS)
+            if not 0 < seasons[k, offset_of(Season, "period")] < seasons[number, offset_of(Season, "period")]
+        ]
         left_out = {
             c
             for k in later
@@ -46,7 +52,7 @@ def seasons_in_use(state: Packed) -> set[float]:
         steps = [f.far_columns(number) + f.FAST_STEP, f.far_columns(number) + f.SLOW_STEP]
         columns = [*sorted(set(range(d)) - left_out), *steps, d]  # so a day counts, though the week holds it too
         for weights, triangle in zip(state["information"], state["triangles"].reshape(-1, d, d + 1), strict=True):
-            if (period := float(seasons[number, f.PERIOD])) in found:
+            if (period := float(seasons[number, offset_of(Season, "period")])) in found:
                 break
             factor = np.sqrt(weights[:d, None]) * (triangle + np.eye(d, d + 1))
             tail = np.asarray(np.linalg.qr(factor[:, columns], mode="r"))[-3:-1, -3:]
@@ -68,11 +74,11 @@ def effects(state: Packed, names: Names, inputs: Names) -> Iterator[Parameter]:
     for j, name in enumerate(names):
         coef, rows = _coefficients(state, j, 0)
         errors, channel = np.linalg.norm(rows, axis=1), state["channel"][j]
-        yield f"typical one-step error[{name}]", channel[f.SETTLED], np.nan
-        for number in np.flatnonzero(state["season"][:, f.PERIOD]).tolist():
+        yield f"typical one-step error[{name}]", channel[offset_of(Channel, "slow_error")], np.nan
+        for number in np.flatnonzero(state["season"][:, offset_of(Season, "period")]).tolist():
             steps = [f.far_columns(number) + f.FAST_STEP, f.far_columns(number) + f.SLOW_STEP]
             yield (
-                f"weight of season {state['season'][number, f.PERIOD]:g}[{name}]",
+                f"weight of season {state['season'][number, offset_of(Season, 'period')]:g}[{name}]",
                 coef[steps].sum(),
                 float(np.linalg.norm(rows[steps].sum(axis=0))),
             )

@@ -6,9 +6,10 @@ The columns that are most often zero come first, where they cost nothing:
     [ third season | near only | level | first season | second season | inputs | target ]
 """
 
+from ...runtime.fields import Part, Record, Rows, derived, learnt, part, run, scalar, scratch, size, state
 from ...runtime.jit import inline
-from ...runtime.pointers import Mat, Vec, corner, length, mat, tail
-from ...statespace.family import COMMON, KNOTS
+from ...runtime.pointers import Mat, Vec, corner, tail
+from ...steps.row import KNOTS, Row
 
 BAND_ENDS = 1.0, 3.0, 7.0, 15.0, 35.0, 100.0  # the last band also serves all that lies beyond it
 BANDS, GROUPS = len(BAND_ENDS), 3  # intervals and fills are shared by groups of bands
@@ -29,74 +30,153 @@ INPUTS = FIRST_SEASON + 2 * FAR_EACH  # two features for each, and its last chan
 INPUT_EACH = 3
 CLUES = 6  # the features of a fill
 
-LAYOUT = COMMON.extend()
-POSITION = LAYOUT.scalar("position")  # of the next row, on the local clock
-SLIP = LAYOUT.scalar("slip")  # how far the data have shown that to be from a count of the rows
-# Recent misfits an hour earlier, now and an hour later; and for how long one of those has won.
-SLIPS = LAYOUT.state("slips", 4)
-AUTOMATIC = LAYOUT.scalar("automatic")
-CALENDAR = LAYOUT.state("calendar", 4)  # see `stream.layout`; the step uses up the first entry
-LAST = LAYOUT.state("last", "input")
-INPUT = LAYOUT.state("input", 3, "input")
+
+class Season(Record):
+    period: float  # in rows; 0 if this place is free
+    size: float
+    elapsed: float  # rows since it began
+    found: float  # 0 if it was given, or else 1 + the pooled series that it was found in
+
+
+class Seasons(Part):
+    position: float = scalar()  # of the next row, on the local clock
+    slip: float = scalar()  # how far the data have shown that to be from a count of the rows
+    slips: Vec = state(4)  # recent misfits an hour earlier, now and an hour later; for how long one has won
+    automatic: float = scalar()
+    calendar: Vec = state(4)  # see `stream.layout`; the step uses up the first entry
+    table: Rows[Season] = state(SEASONS, Season, saved="season")
+    wanted: Mat = derived(SEASONS, 2)  # a count, and its unit: an index of the calendar, or 0 for rows
+
+
+class Channel(Record):
+    count: float
+    age: float  # the rows from its last value to the next row
+    origin: float  # values are kept less this
+    value: float
+    low: float
+    high: float
+    spacing: float  # the rows between its values, lately
+    share: float  # of rows in which it has one
+    typical: float  # the mean size of a change
+    spread: float  # and of a deviation
+    fast_error: float  # the mean size of a one-step error, at three rates
+    medium_error: float
+    slow_error: float
+    deviation: float  # from its slowest running mean
+    slope: float
+    mean_ages: Vec = run(2)  # of the two slowest running means
+    claim: float  # the next row's change, by the regression
+    own_next: float  # its value
+    next: float  # and with the other channels' clues
+    lead_weight: float
+    lasting_lead: float
+    sign: float  # with which it joins the pooled series
+    sums: Vec = run(3)  # running sums of the shocks that the other channels imply
+    level_clue: float  # the level that they imply
+    heights: Vec = run(SEASONS)  # for each season, running means of its profile above `low`
+    shortfalls: Vec = run(SEASONS)  # and above the values
+    shock_size: float  # the mean size of its one-step error, had the other channels not helped
+    persistence: Vec = run(2)  # two sums, whose ratio is how far recent errors have foretold the next's size
+    baseline: Vec = run(2)  # running means of its values, and of what that leaves: the rest is pooled
+    jump: float  # one that may turn out to be a change of level
+    held: float  # for how many values it has held
+
+
+class Notes(Record):
+    """They follow an example's features."""
+
+    due: float
+    horizon: float
+    base: float
+    unit: float
+    residual: float
+    marks: Vec = run(4)  # the channel's sums and level clue, at the example's start
+
+
+class Band(Record):
+    seen: float  # examples
+    error: float  # the mean, in units
+    centre: float  # the mean horizon
+    agreed: float
+    claimed: float
+
+
+class Ladder(Record):
+    rungs: Vec = run(len(KNOTS))  # quantiles of the errors
+    std: float
+    count: float
+    fill_count: float
+    fill_error: float
+    spare: float
+
+
+class Pool(Record):
+    """A series that pools the channels, in which seasons are looked for."""
+
+    head: float  # of its ring
+    weight: float  # of its rows
+    rows: float
+    candidate: float  # a period
+    proposed: float  # and since when
+
+
+class Regressions(Part):
+    own: Mat = state("channel", "example")  # the features at the last value, but for those that depend on h
+    upcoming: Mat = state("channel", "example")  # the example that the next row completes
+    effects: Mat = state("channel", "input")  # on the next row
+    pending: Mat = learnt("pending", "example")
+    information: Mat = learnt("band", "column")
+    triangles: Mat = learnt("band_row", "column")
+    bands: Rows[Band] = learnt("band", Band, saved="record")
+    profiles: Mat = learnt("profile", CELLS)  # for each season a fast and a slow one; then the error's size
+
+
+class Across(Part):
+    partners: int = size("partner")
+    fills: Mat = learnt("fill_row", 8)  # for each group: the weights, the coefficients, and the triangle
+    lead_information: Vec = learnt("lead")  # the last deviations and shocks, then the new shocks
+    lead_triangle: Mat = learnt("lead", "lead")
+    lead_row: Vec = state("lead")
+    joint_information: Mat = learnt(2, "partner")  # of the shocks of one row, and of its deviations
+    joint_triangle: Mat = learnt("joint_row", "partner")
+    slopes: Mat = learnt("joint_row", "partner")  # of each on the others; transposed
+    rows: float = scalar(saved="joined")
+    table: Mat = scratch(8, "channel", saved="across")  # this row's shocks and deviations, and what they imply
+    inverse: Mat = scratch("partner", "partner")
+
+
+class Search(Part):
+    """For the pooled shocks and the pooled levels."""
+
+    pools: Rows[Pool] = state(2, Pool, saved="ears")
+    history: Mat = learnt(2, LAGS + 4)  # a ring, newest first
+    products: Mat = learnt(2, LAGS + 4)  # lagged
+    scan: Mat = scratch(2, LAGS + 4)
+
+
+class Work(Part):
+    row: Vec = scratch("long")
+    coef: Vec = scratch("long")
+    spare: Vec = scratch("long")
+    zeros: Vec = derived("long")
+
+
+class AutoState(Row):
+    seasons: Seasons = part(Seasons)
+    regressions: Regressions = part(Regressions)
+    across: Across = part(Across)
+    search: Search = part(Search)
+    work: Work = part(Work)
+    channel: Rows[Channel] = state("channel", Channel)
+    ladders: Rows[Ladder] = learnt("group", Ladder)
+    last: Vec = state("input")
+    input_sums: Mat = state(3, "input", saved="input")
+
+
 INPUT_COUNT, INPUT_MEAN, INPUT_CHANGE = range(3)
-# For each season: its rows, cells, the rows since it began, and 0, or 1 + the series that it was found in.
-SEASON = LAYOUT.state("season", SEASONS, 4)
-PERIOD, SIZE, ELAPSED, FOUND = range(4)
-WANTED = LAYOUT.derived("wanted", SEASONS, 2)  # a count, and its unit: an index of CALENDAR, or 0 for rows
-
-CHANNEL = LAYOUT.state("channel", "channel", 40)
-COUNT, AGE, ORIGIN, VALUE, LOW, HIGH = range(6)  # values are kept less ORIGIN; AGE is the rows from VALUE to the next
-SPACING, SHARE = 6, 7  # the rows between its values, lately; and the share of rows in which it has one
-TYPICAL, SPREAD = 8, 9  # the mean size of a change, and of a DEVIATION
-RESTLESS, CALM, SETTLED = 10, 11, 12  # the mean size of a one-step error, at three rates
-DEVIATION, SLOPE, MEAN_AGES = 13, 14, 15  # from its slowest running mean; the ages of that and of the one before
-CLAIM, OWN_NEXT, NEXT = 17, 18, 19  # the next row's change by the regression; its value; and with the others' clues
-LEAD_WEIGHT, LASTING_LEAD, SIGN = 20, 21, 22
-SUMS, LEVEL_CLUE = 23, 26  # three running sums of the shocks that the other channels imply; the level that they imply
-HEIGHTS, SHORTFALLS = 27, 30  # for each season, running means of its profile above LOW, and above the values
-SHOCK_SIZE = 33  # the mean size of its one-step error, had the other channels not helped
-SWAY = 34  # two sums, whose ratio is how far recent errors have foretold the size of the next
-SWELL = 36  # two running means at a fixed rate, of its values and of what that leaves: the rest is its pooled level
-JUMP, HELD = 38, 39  # a jump that may turn out to be a change of level, and for how many values it has held
-OWN = LAYOUT.state("own", "channel", "example")  # the features at the last value, but for those that depend on h
-UPCOMING = LAYOUT.state("upcoming", "channel", "example")  # the example that the next row completes
-EFFECTS = LAYOUT.state("effects", "channel", "input")  # on the next row
-# An example is its features and then these. MARKS are the SUMS and LEVEL_CLUE at its start.
-DUE, HORIZON, BASE, UNIT, RESIDUAL, MARKS, NOTES = 0, 1, 2, 3, 4, 5, 9
-
-PENDING = LAYOUT.learnt("pending", "pending", "example")
-WEIGHTS = LAYOUT.learnt("information", "band", "column")
-TRIANGLES = LAYOUT.learnt("triangles", "band_row", "column")
-RECORD = LAYOUT.learnt("record", "band", 5)
-SEEN, ERROR, CENTRE, AGREED, CLAIMED = range(5)  # a band's examples, its mean error in units, and its mean horizon
-PROFILES = LAYOUT.learnt("profiles", "profile", CELLS)  # for each season a fast and a slow one; then the error's size
+NOTES = Notes.width
 PROFILES_EACH = 2 * SEASONS + 1
-LADDERS = LAYOUT.learnt("ladders", "group", 12)  # quantiles of the errors at the KNOTS; then:
-LADDER_STD, LADDER_SEEN, FILL_SEEN, FILL_ERROR = range(len(KNOTS), len(KNOTS) + 4)
-FILLS = LAYOUT.learnt("fills", "fill_row", 8)  # for each group: the weights, the coefficients, and the triangle
 FILL_ROWS = CLUES + 2
-
-LEAD_D = LAYOUT.learnt("lead_information", "lead")  # the last deviations and shocks, then the new shocks
-LEAD_U = LAYOUT.learnt("lead_triangle", "lead", "lead")
-LEAD_ROW = LAYOUT.state("lead_row", "lead")
-JOINT_D = LAYOUT.learnt("joint_information", 2, "partner")  # of the shocks of one row, and of its deviations
-JOINT_U = LAYOUT.learnt("joint_triangle", "joint_row", "partner")
-SLOPES = LAYOUT.learnt("slopes", "joint_row", "partner")  # of each on the others; transposed
-JOINED = LAYOUT.scalar("joined")
-
-# For the pooled shocks and the pooled levels: a ring of the series, newest first from HEAD; and its lagged products
-HISTORY = LAYOUT.learnt("history", 2, LAGS + 4)
-PRODUCTS = LAYOUT.learnt("products", 2, LAGS + 4)
-EARS = LAYOUT.state("ears", 2, 5)
-HEAD, POOLED, LISTENED, CANDIDATE, PROPOSED = range(5)  # the rows' weight, and their number; a period, and since when
-
-ROW = LAYOUT.scratch("row", "long")
-COEF = LAYOUT.scratch("coef", "long")
-SPARE = LAYOUT.scratch("spare", "long")
-ZEROS = LAYOUT.derived("zeros", "long")
-SCAN = LAYOUT.scratch("scan", 2, LAGS + 4)
-ACROSS = LAYOUT.scratch("across", 8, "channel")  # this row's shocks and deviations, and what the others imply for each
-INVERSE = LAYOUT.scratch("inverse", "partner", "partner")
 
 
 @inline
@@ -113,18 +193,18 @@ def group_of(band: int) -> int:
 
 
 @inline
-def feature_count(b: Vec) -> int:
-    return INPUTS + INPUT_EACH * length(b, LAST)
+def feature_count(auto: AutoState) -> int:
+    return INPUTS + INPUT_EACH * auto.inputs
 
 
 @inline
-def notes_of(b: Vec, example: Vec) -> Vec:
-    return tail(example, feature_count(b))
+def notes_of(auto: AutoState, example: Vec) -> Notes:
+    return Notes(tail(example, feature_count(auto)))
 
 
 @inline
-def triangle_of(b: Vec, j: int, band: int) -> Mat:
-    return corner(mat(b, TRIANGLES), (j * BANDS + band) * feature_count(b), 0)
+def triangle_of(auto: AutoState, j: int, band: int) -> Mat:
+    return corner(auto.regressions.triangles, (j * BANDS + band) * feature_count(auto), 0)
 
 
 @inline

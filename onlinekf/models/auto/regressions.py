@@ -4,12 +4,14 @@ An example's features are noted when it starts, and it is learnt when its row co
 inverse of its variance, so the ridge is a prior on the coefficients, whose zero is "no change".
 """
 
+import math
+
 from ...linalg.dense import clear, copy, padded
 from ...linalg.givens import include, leverage, solve
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, corner, length, mat, tail, vec
-from ...statespace.family import X, Y
+from ...runtime.pointers import Mat, Vec, corner, tail
 from . import layout as f
+from .layout import AutoState
 from .profiles import is_ready, place, profile_of, read
 
 # Of a pair, the first is for the next row, and the second for the further bands.
@@ -26,58 +28,63 @@ _FARTHEST = f.BAND_ENDS[-1]
 
 
 @kernel
-def features(b: Vec, j: int, horizon: float, position: float, example: Vec) -> None:
+def features(auto: AutoState, j: int, horizon: float, position: float, example: Vec) -> None:
     """Channel j's, for the row `horizon` after its last value, which stands at `position`. Inputs count as held."""
-    channel, own, band = mat(b, f.CHANNEL)[j], mat(b, f.OWN)[j], f.band_of(horizon)
-    copy(example, own, padded(f.feature_count(b) + f.NOTES))
-    example[f.TREND] = channel[f.SLOPE] * min(horizon, _FARTHEST)
+    channel = auto.channel[j]
+    own = auto.regressions.own[j]
+    band = f.band_of(horizon)
+    copy(example, own, padded(f.feature_count(auto) + f.NOTES))
+    example[f.TREND] = channel.slope * min(horizon, _FARTHEST)
     for number in range(f.SEASONS):
-        season, at = mat(b, f.SEASON)[number], tail(example, f.far_columns(number))
+        season = auto.seasons.table[number]
+        at = tail(example, f.far_columns(number))
         if is_ready(season):
             cell, after, share = place(season, position)
-            fast, slow = (
-                read(profile_of(b, j, 2 * number), cell, after, share),
-                read(profile_of(b, j, 2 * number + 1), cell, after, share),
-            )
+            fast = read(profile_of(auto.regressions, j, 2 * number), cell, after, share)
+            slow = read(profile_of(auto.regressions, j, 2 * number + 1), cell, after, share)
             known = slow != 0.0 and at[f.SLOW_STEP] != 0.0  # these hold the profiles at the last value
-            at[f.SCALED] *= slow - channel[f.LOW] if known else 0.0
+            at[f.SCALED] *= slow - channel.low if known else 0.0
             at[f.FAST_STEP], at[f.SLOW_STEP] = (fast - at[f.FAST_STEP], slow - at[f.SLOW_STEP]) if known else (0.0, 0.0)
-            if band > 0 and season[f.FOUND]:
+            if band > 0 and season.found:
                 at[f.SLOW_STEP] *= _FOUND_SCALE
         else:
             clear(at, f.FAR_EACH)
     for c in range(f.FAR_EACH, f.LEAD if band > 0 else 0):
         example[c] = 0.0
     if band > 1:
-        example[f.LEAD] = channel[f.LASTING_LEAD] * min(horizon, _LASTING)
-    f.notes_of(b, example)[f.HORIZON] = horizon
+        example[f.LEAD] = channel.lasting_lead * min(horizon, _LASTING)
+    f.notes_of(auto, example).horizon = horizon
 
 
 @inline
-def input_change(b: Vec, example: Vec, i: int) -> float:
+def input_change(auto: AutoState, example: Vec, i: int) -> float:
     """Of input i, from the example's start to the row X. The example has its value at the start, or NaN."""
-    value = vec(b, X)[i] if vec(b, X)[i] == vec(b, X)[i] else vec(b, f.LAST)[i]
-    then = example[f.INPUTS + 2 * length(b, X) + i]
-    if then != then:  # it starts late: a flag was off, and anything else stood at its first value
+    value = auto.x[i] if auto.x[i] == auto.x[i] else auto.last[i]
+    then = example[f.INPUTS + 2 * auto.inputs + i]
+    if math.isnan(then):  # it starts late: a flag was off, and anything else stood at its first value
         return 1.0 if value == 1.0 else 0.0
     return value - then
 
 
 @inline
-def _row(b: Vec, example: Vec) -> Vec:
+def _row(auto: AutoState, example: Vec) -> Vec:
     """The features, with no change of the inputs and no target."""
-    row, d = vec(b, f.ROW), f.feature_count(b)
+    row = auto.work.row
+    d = f.feature_count(auto)
     copy(row, example, padded(d + 1))
-    for c in range(d - length(b, X), padded(d + 1)):
+    for c in range(d - auto.inputs, padded(d + 1)):
         row[c] = 0.0
     return row
 
 
 @inline
-def predict(b: Vec, j: int, band: int, example: Vec, effects: Vec) -> float:
+def predict(auto: AutoState, j: int, band: int, example: Vec, effects: Vec) -> float:
     """The change that the example expects if the inputs hold. `effects` gets those of their changes."""
-    d, k, triangle, row = f.feature_count(b), length(b, X), f.triangle_of(b, j, band), _row(b, example)
-    leverage(mat(b, f.WEIGHTS)[j * f.BANDS + band], triangle, row, d, padded(d + 1), vec(b, f.ZEROS))
+    d = f.feature_count(auto)
+    k = auto.inputs
+    triangle = f.triangle_of(auto, j, band)
+    row = _row(auto, example)
+    leverage(auto.regressions.information[j * f.BANDS + band], triangle, row, d, padded(d + 1), auto.work.zeros)
     solve(corner(triangle, d - k, d - k), k, effects)
     return -row[d]
 
@@ -104,68 +111,73 @@ def forget(
 
 
 @inline
-def _forget_band(b: Vec, j: int, band: int, keep: float) -> None:
-    d, weights = f.feature_count(b), mat(b, f.WEIGHTS)[j * f.BANDS + band]
+def _forget_band(auto: AutoState, j: int, band: int, keep: float) -> None:
+    d = f.feature_count(auto)
+    weights = auto.regressions.information[j * f.BANDS + band]
     forget(
         weights,
-        f.triangle_of(b, j, band),
+        f.triangle_of(auto, j, band),
         d,
         f.INPUTS,
         padded(d + 1),
         keep,
         RIDGE[min(band, 1)],
-        vec(b, f.SPARE),
-        vec(b, f.ZEROS),
+        auto.work.spare,
+        auto.work.zeros,
     )
 
 
 @kernel
-def unsettle(b: Vec, number: int) -> None:
+def unsettle(auto: AutoState, number: int) -> None:
     """A new season changes what all features mean, so little of the past stays; and none of the old season's."""
     first = f.far_columns(number)
-    for j in range(length(b, Y)):
+    for j in range(auto.channels):
         for band in range(f.BANDS):
-            record = mat(b, f.RECORD)[j * f.BANDS + band]
-            keep = min(1.0, _UNSETTLED / (1.0 + min(record[f.SEEN], 2000.0)))
-            _forget_band(b, j, band, keep)
-            record[f.SEEN] = min(record[f.SEEN], _UNSETTLED)
+            record = auto.regressions.bands[j * f.BANDS + band]
+            keep = min(1.0, _UNSETTLED / (1.0 + min(record.seen, 2000.0)))
+            _forget_band(auto, j, band, keep)
+            record.seen = min(record.seen, _UNSETTLED)
         for c in range(f.FAR_EACH):
-            mat(b, f.OWN)[j, first + c] = 0.0
+            auto.regressions.own[j, first + c] = 0.0
 
 
 @kernel
 def learn(
-    b: Vec, j: int, band: int, example: Vec, change: float, expected: float, deviation: float, share: float
+    auto: AutoState, j: int, band: int, example: Vec, change: float, expected: float, deviation: float, share: float
 ) -> None:
     """`deviation` is the size of error to expect. A far larger one counts for less, as do wild features."""
-    d, k, record = f.feature_count(b), length(b, X), mat(b, f.RECORD)[j * f.BANDS + band]
-    weights, row = mat(b, f.WEIGHTS)[j * f.BANDS + band], _row(b, example)
+    d = f.feature_count(auto)
+    k = auto.inputs
+    record = auto.regressions.bands[j * f.BANDS + band]
+    weights = auto.regressions.information[j * f.BANDS + band]
+    row = _row(auto, example)
     size = abs(change - expected) / (deviation * _OUTLIER[min(band, 1)])
     weight = share / (deviation * deviation * (1.0 if size < 1.0 else size if size < 4.0 else size * size / 4.0))
     for i in range(k):
-        row[d - k + i] = input_change(b, example, i)
+        row[d - k + i] = input_change(auto, example, i)
     for c in range(f.INPUTS, d):  # an input's ridge is in its own unit, which its first move shows
         if weights[c] == 0.0:
             weights[c] = 0.1 * weight * row[c] * row[c]
     row[d] = change
-    include(weights, f.triangle_of(b, j, band), row, weight, d, padded(d + 1), vec(b, f.ZEROS))
-    record[f.SEEN] += share
-    if share == 1.0 and int(record[f.SEEN]) % _PERIOD == 0:
+    include(weights, f.triangle_of(auto, j, band), row, weight, d, padded(d + 1), auto.work.zeros)
+    record.seen += share
+    if share == 1.0 and int(record.seen) % _PERIOD == 0:
         keep = 1.0 - _PERIOD / _MEMORY[min(band, 1)]
-        _forget_band(b, j, band, keep * (1.0 - _YOUTH * _PERIOD / (record[f.SEEN] + 2.0 * _PERIOD)))
+        _forget_band(auto, j, band, keep * (1.0 - _YOUTH * _PERIOD / (record.seen + 2.0 * _PERIOD)))
 
 
 @inline
-def trust(b: Vec, j: int, band: int) -> float:
+def trust(auto: AutoState, j: int, band: int) -> float:
     """The share of the band's predicted changes that has come true. It is low where there is little to predict."""
-    record = mat(b, f.RECORD)[j * f.BANDS + band]
-    return min(1.0, max(0.0, (record[f.AGREED] + _TRUST_PRIOR * _FIRST_TRUST) / (record[f.CLAIMED] + _TRUST_PRIOR)))
+    record = auto.regressions.bands[j * f.BANDS + band]
+    return min(1.0, max(0.0, (record.agreed + _TRUST_PRIOR * _FIRST_TRUST) / (record.claimed + _TRUST_PRIOR)))
 
 
 @inline
-def judge(b: Vec, j: int, band: int, claim: float, change: float) -> None:
+def judge(auto: AutoState, j: int, band: int, claim: float, change: float) -> None:
     """Both are in units of the error to expect."""
-    record, keep = mat(b, f.RECORD)[j * f.BANDS + band], 1.0 - 1.0 / _TRUST_MEMORY[min(band, 1)]
+    record = auto.regressions.bands[j * f.BANDS + band]
+    keep = 1.0 - 1.0 / _TRUST_MEMORY[min(band, 1)]
     weight = 1.0 / max(1.0, abs(change - claim) / _TRUST_OUTLIER) ** 2
-    record[f.AGREED] = keep * record[f.AGREED] + weight * claim * change
-    record[f.CLAIMED] = keep * record[f.CLAIMED] + weight * claim * claim
+    record.agreed = keep * record.agreed + weight * claim * change
+    record.claimed = keep * record.claimed + weight * claim * claim

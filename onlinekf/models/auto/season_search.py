@@ -8,9 +8,9 @@ import math
 
 from ...linalg.dense import add, clear, scale
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Vec, length, mat, tail, vec
-from ...statespace.family import Y
+from ...runtime.pointers import Vec, tail
 from . import layout as f
+from .layout import AutoState, Search, Seasons
 from .profiles import begin
 from .regressions import unsettle
 
@@ -25,54 +25,65 @@ _LONGEST = 700_000.0  # of the calendar's cycles, in rows
 
 
 @kernel
-def follow_calendar(b: Vec) -> None:
+def follow_calendar(auto: AutoState) -> None:
     """Start the seasons that were asked for, or the two shortest of the calendar's, once their rows are known."""
-    calendar, unit = vec(b, f.CALENDAR), 1
+    calendar = auto.seasons.calendar
+    unit = 1
     for number in range(f.SEASONS):
-        wanted, season, period = mat(b, f.WANTED)[number], mat(b, f.SEASON)[number], 0.0
-        if b[f.AUTOMATIC] == 0.0:
+        wanted = auto.seasons.wanted[number]
+        season = auto.seasons.table[number]
+        period = 0.0
+        if auto.seasons.automatic == 0.0:
             period = wanted[0] * (calendar[int(wanted[1])] if wanted[1] else 1.0)
         elif number < 2:
             while unit < 4 and not 2.0 <= calendar[unit] <= _LONGEST:
                 unit += 1
-            period, unit = calendar[unit] if unit < 4 else 0.0, unit + 1
+            period = calendar[unit] if unit < 4 else 0.0
+            unit = unit + 1
         period = period if period >= 2.0 else 0.0
-        if period != season[f.PERIOD] and (period or not season[f.FOUND]) and calendar[1] == calendar[1]:
-            begin(b, number, period, 0.0)
+        if period != season.period and (period or not season.found) and calendar[1] == calendar[1]:
+            begin(auto, number, period, 0.0)
 
 
 @inline
-def _lags(b: Vec) -> int:
-    return f.LAGS_WITH_CALENDAR if vec(b, f.CALENDAR)[1] > 0.0 else f.LAGS
+def _lags(seasons: Seasons) -> int:
+    return f.LAGS_WITH_CALENDAR if seasons.calendar[1] > 0.0 else f.LAGS
 
 
 @inline
-def _correlations(b: Vec, ear: int, lags: int) -> Vec:
-    products, found = mat(b, f.PRODUCTS)[ear], mat(b, f.SCAN)[0]
+def _correlations(search: Search, pool: int, lags: int) -> Vec:
+    products = search.products[pool]
+    found = search.scan[0]
     for lag in range(lags):
-        found[lag] = products[lag] / products[0] / (1.0 - lag / mat(b, f.EARS)[ear, f.LISTENED])
+        found[lag] = products[lag] / products[0] / (1.0 - lag / search.pools[pool].rows)
     return found
 
 
 @inline
 def _comb(correlations: Vec, sums: Vec, period: int, lags: int) -> tuple[float, int]:
     """The mean height of the correlations at a period's multiples over their neighbours; and their number."""
-    total, count, half = 0.0, 0, period // 2
+    total = 0.0
+    count = 0
+    half = period // 2
     for lag in range(period, lags, period):
-        low, high = max(1, lag - half), min(lags, lag - half + period)
+        low = max(1, lag - half)
+        high = min(lags, lag - half + period)
         if lag > 3:
-            total, count = total + correlations[lag] - (sums[high - 1] - sums[low - 1]) / (high - low), count + 1
+            total = total + correlations[lag] - (sums[high - 1] - sums[low - 1]) / (high - low)
+            count = count + 1
     return total / max(1, count) / (1.0 - 1.0 / period), count
 
 
 @kernel
-def _least_height(b: Vec, period: float, count: int) -> float:
+def _least_height(seasons: Seasons, period: float, count: int) -> float:
     """A season in use leaves echoes at its multiples, and beside them. One from the levels may be a little out."""
-    least, used = _LEAST if period < 100.0 else _LEAST_ALONE, 0
+    least = _LEAST if period < 100.0 else _LEAST_ALONE
+    used = 0
     for number in range(f.SEASONS):
-        used += mat(b, f.SEASON)[number, f.PERIOD] > 0.0
+        used += seasons.table[number].period > 0.0
     for number in range(f.SEASONS):
-        known, found = mat(b, f.SEASON)[number, f.PERIOD], mat(b, f.SEASON)[number, f.FOUND]
+        known = seasons.table[number].period
+        found = seasons.table[number].found
         if known > 0.0:
             times = math.floor(period / known + 0.5)
             beside = abs(period - known * times)
@@ -91,22 +102,25 @@ def _least_height(b: Vec, period: float, count: int) -> float:
 
 
 @kernel
-def _sharp_season(b: Vec, lags: int) -> float:
+def _sharp_season(search: Search, seasons: Seasons, lags: int) -> float:
     """The shortest period whose comb is nearly the highest of those that stand out; or 0."""
-    found, sums, rough = _correlations(b, _SHOCKS, lags), mat(b, f.SCAN)[1], 0.0
+    found = _correlations(search, _SHOCKS, lags)
+    sums = search.scan[1]
+    rough = 0.0
     for number in range(f.SEASONS):  # what a season in use leaves is no sign of its multiples
-        period, mean = max(1, int(mat(b, f.SEASON)[number, f.PERIOD] + 0.5)), 0.0
+        period = max(1, int(seasons.table[number].period + 0.5))
+        mean = 0.0
         for lag in range(period, lags if period > 1 else 0, period):
             mean += found[lag] / ((lags - 1) // period)
         for lag in range(period, lags if period > 1 else 0, period):
             found[lag] -= mean
     sums[0] = 0.0
     for lag in range(1, lags):
-        sums[lag], rough = sums[lag - 1] + found[lag], rough + (abs(found[lag] - found[lag - 1]) if lag > 4 else 0.0)
-    error = max(
-        0.9 * rough / lags, 1.0 / math.sqrt(mat(b, f.EARS)[_SHOCKS, f.POOLED])
-    )  # a long season looks like noise
-    best, highest = 0, 0.0
+        sums[lag] = sums[lag - 1] + found[lag]
+        rough = rough + (abs(found[lag] - found[lag - 1]) if lag > 4 else 0.0)
+    error = max(0.9 * rough / lags, 1.0 / math.sqrt(search.pools[_SHOCKS].weight))  # a long season looks like noise
+    best = 0
+    highest = 0.0
     for period in range(2, lags):
         height, count = _comb(found, sums, period, lags)
         sure = height * math.sqrt(count * (1.0 - 1.0 / period)) > _COMB_EVIDENCE * error
@@ -114,10 +128,10 @@ def _sharp_season(b: Vec, lags: int) -> float:
             sure
             and height
             > highest + (0.15 * highest + 3.0 * error / math.sqrt(count) if best and period % best == 0 else 0.0)
-            and height > _least_height(b, float(period), count)
+            and height > _least_height(seasons, float(period), count)
         ):
             best, highest = period, height
-    first = mat(b, f.SEASON)[0, f.PERIOD]
+    first = seasons.table[0].period
     if (
         best >= 16
         and not (first and best % first == 0.0)
@@ -130,7 +144,10 @@ def _sharp_season(b: Vec, lags: int) -> float:
 @kernel
 def _cosine(correlations: Vec, period: float, first: int, stop: int, taper: bool) -> float:
     turn = 2.0 * math.pi / period
-    now, before, factor, total = math.cos(turn * first), math.cos(turn * (first - 1)), 2.0 * math.cos(turn), 0.0
+    now = math.cos(turn * first)
+    before = math.cos(turn * (first - 1))
+    factor = 2.0 * math.cos(turn)
+    total = 0.0
     for lag in range(first, stop):
         total += correlations[lag] * now * (1.0 - lag / stop if taper else 1.0)
         now, before = factor * now - before, now
@@ -141,25 +158,27 @@ def _cosine(correlations: Vec, period: float, first: int, stop: int, taper: bool
 def _goes_on(correlations: Vec, period: float, lags: int, rows: float) -> bool:
     """Does a cosine of this period stand out, as much at the far lags as at the near?"""
     background = 1.0 + 2.0 * _cosine(correlations, period, 1, max(8, int(period)), True)  # the spectrum there, blurred
-    near, far = (
-        _cosine(correlations, period, int(period) // 2, lags // 2, False),
-        _cosine(correlations, period, lags // 2, lags, False),
-    )
+    near = _cosine(correlations, period, int(period) // 2, lags // 2, False)
+    far = _cosine(correlations, period, lags // 2, lags, False)
     return far > max(0.6 * near, 0.012 * lags) and near + far > _COSINE_EVIDENCE * background * math.sqrt(
         0.5 * lags / rows
     )
 
 
 @kernel
-def _smooth_season(b: Vec, lags: int) -> float:
+def _smooth_season(search: Search, seasons: Seasons, lags: int) -> float:
     """The period of the first high peak after a trough, if a cosine goes on with it; or 0."""
-    found, rises, trough, highest, peak = _correlations(b, _LEVELS, lags), mat(b, f.SCAN)[1], 1.0, 0.0, 0
-    first = mat(b, f.SEASON)[0]
-    for times in range(2, 5 if first[f.FOUND] else 0):  # what was found may be an overtone
-        if 4.0 * times * first[f.PERIOD] < lags and _goes_on(
-            found, times * first[f.PERIOD], lags, mat(b, f.EARS)[_LEVELS, f.POOLED]
+    found = _correlations(search, _LEVELS, lags)
+    rises = search.scan[1]
+    trough = 1.0
+    highest = 0.0
+    peak = 0
+    first = seasons.table[0]
+    for times in range(2, 5 if first.found else 0):  # what was found may be an overtone
+        if 4.0 * times * first.period < lags and _goes_on(
+            found, times * first.period, lags, search.pools[_LEVELS].weight
         ):
-            return times * first[f.PERIOD]
+            return times * first.period
     for lag in range(1, lags):
         trough = min(trough, found[lag])
         rises[lag] = found[lag] - trough
@@ -167,97 +186,109 @@ def _smooth_season(b: Vec, lags: int) -> float:
     for lag in range(1, lags):
         if peak == 0 and rises[lag] > 0.7 * highest or peak > 0 and lag <= 1.4 * peak and rises[lag] > rises[peak]:
             peak = lag
-    if highest < _LEAST_RISE or not 2 <= peak <= lags / (2.5 if lags == _lags(b) else 3.5):
+    if highest < _LEAST_RISE or not 2 <= peak <= lags / (2.5 if lags == _lags(seasons) else 3.5):
         return 0.0
-    period, reach = float(peak), 0.15 * peak + 0.5
+    period = float(peak)
+    reach = 0.15 * peak + 0.5
     for _ in range(4 if peak > 4 else 0):  # ever finer grids, on the lags where the background has died away
-        centre, step, most = period, min(reach / 2.0, 0.25 * peak * peak / lags), -math.inf
+        centre = period
+        step = min(reach / 2.0, 0.25 * peak * peak / lags)
+        most = -math.inf
         for k in range(-int(reach / step), int(reach / step) + 1):
             fit = _cosine(found, centre + k * step, peak // 2, lags, True)
             if fit > most:
-                period, most = centre + k * step, fit
+                period = centre + k * step
+                most = fit
         reach = step / 2.0
-    rows, whole = mat(b, f.EARS)[_LEVELS, f.POOLED], float(math.floor(period + 0.5))
+    rows = search.pools[_LEVELS].weight
+    whole = float(math.floor(period + 0.5))
     if not _goes_on(found, period, lags, rows):
         return 0.0
     period = whole if abs(period - whole) * lags < 0.12 * period * period else period
     for number in range(f.SEASONS):
-        season = mat(b, f.SEASON)[number]
-        ratio = max(season[f.PERIOD] / period, period / season[f.PERIOD])
+        season = seasons.table[number]
+        ratio = max(season.period / period, period / season.period)
         if not abs(ratio - math.floor(ratio + 0.5)) < _NEAR * min(ratio, 3.0):
             continue  # unrelated
-        refines = ratio < 1.0 + _NEAR and period != season[f.PERIOD] and season[f.ELAPSED] > 0.3 * rows
-        refines &= period == whole or (ratio - 1.0) * rows > 0.2 * period and season[f.FOUND] == 1.0 + _LEVELS
-        if not season[f.FOUND] or not refines and period < 1.5 * season[f.PERIOD]:
+        refines = ratio < 1.0 + _NEAR and period != season.period and season.elapsed > 0.3 * rows
+        refines &= period == whole or (ratio - 1.0) * rows > 0.2 * period and season.found == 1.0 + _LEVELS
+        if not season.found or not refines and period < 1.5 * season.period:
             return 0.0
     return period
 
 
 @kernel
-def _adopt(b: Vec, ear: int, period: float) -> None:
+def _adopt(auto: AutoState, pool: int, period: float) -> None:
     """It replaces a found season that is near it, or its overtone; else takes a free place, or the last found."""
-    chosen, merit = -1, 0
+    chosen = -1
+    merit = 0
     for number in range(f.SEASONS):
-        season = mat(b, f.SEASON)[number]
-        near = abs(period - season[f.PERIOD]) < _NEAR * period
-        if near and not season[f.FOUND]:
+        season = auto.seasons.table[number]
+        near = abs(period - season.period) < _NEAR * period
+        if near and not season.found:
             return
-        overtone = period % season[f.PERIOD] == 0.0 and period <= 4.0 * season[f.PERIOD]
-        own = 2 if season[f.PERIOD] == 0.0 else 0 if not season[f.FOUND] else 3 if near or overtone else 1
+        overtone = period % season.period == 0.0 and period <= 4.0 * season.period
+        own = 2 if season.period == 0.0 else 0 if not season.found else 3 if near or overtone else 1
         if own > merit or own == merit == 1:
             chosen, merit = number, own
     if chosen >= 0:
-        begin(b, chosen, period, 1.0 + ear)
+        begin(auto, chosen, period, 1.0 + pool)
         if merit < 3:
-            unsettle(b, chosen)
-        clear(mat(b, f.PRODUCTS)[_SHOCKS], f.LAGS)
-        clear(mat(b, f.HISTORY)[_SHOCKS], f.LAGS)
-        mat(b, f.EARS)[_SHOCKS, f.POOLED], mat(b, f.EARS)[_SHOCKS, f.LISTENED] = (
+            unsettle(auto, chosen)
+        clear(auto.search.products[_SHOCKS], f.LAGS)
+        clear(auto.search.history[_SHOCKS], f.LAGS)
+        auto.search.pools[_SHOCKS].weight, auto.search.pools[_SHOCKS].rows = (
             0.0,
             -2.0 * period - 32.0,
         )  # it needs some cycles
 
 
 @kernel
-def _explained(b: Vec) -> bool:
+def _explained(auto: AutoState) -> bool:
     """Is a season in use, and every channel all but certain? What is left then repeats with anything."""
-    certain = mat(b, f.SEASON)[0, f.PERIOD] > 0.0
-    for j in range(length(b, Y)):
-        certain &= mat(b, f.CHANNEL)[j, f.CALM] <= CERTAIN * mat(b, f.CHANNEL)[j, f.TYPICAL]
+    certain = auto.seasons.table[0].period > 0.0
+    for j in range(auto.channels):
+        certain &= auto.channel[j].medium_error <= CERTAIN * auto.channel[j].typical
     return certain
 
 
 @kernel
-def listen(b: Vec, ear: int, value: float) -> None:
+def search_seasons(auto: AutoState, pool: int, value: float) -> None:
     """Take in a row of one of the two pooled series, and now and then look for a season in it."""
-    counts, history, products, lags = mat(b, f.EARS)[ear], mat(b, f.HISTORY)[ear], mat(b, f.PRODUCTS)[ear], _lags(b)
-    first = mat(b, f.SEASON)[0]
-    if ear == _SHOCKS and not first[f.FOUND] and first[f.ELAPSED] < 4.0 * first[f.PERIOD] < 4.0 * lags:
+    counts = auto.search.pools[pool]
+    history = auto.search.history[pool]
+    products = auto.search.products[pool]
+    lags = _lags(auto.seasons)
+    first = auto.seasons.table[0]
+    if pool == _SHOCKS and not first.found and first.elapsed < 4.0 * first.period < 4.0 * lags:
         return  # the calendar's season is still in the shocks
-    counts[f.LISTENED] += 1.0
-    if not counts[f.LISTENED] > 0.0:
+    counts.rows += 1.0
+    if not counts.rows > 0.0:
         return
-    head = int(counts[f.HEAD]) - 1 if 1.0 <= counts[f.HEAD] <= lags else lags - 1
-    history[head], counts[f.HEAD] = value, float(head)
-    counts[f.POOLED] += 1.0
-    for part in range(2 if counts[f.LISTENED] > lags - head else 1):  # the ring's two stretches
-        out, past = tail(products, lags - head if part else 0), tail(history, 0 if part else head)
+    head = int(counts.head) - 1 if 1.0 <= counts.head <= lags else lags - 1
+    history[head] = value
+    counts.head = float(head)
+    counts.weight += 1.0
+    for part in range(2 if counts.rows > lags - head else 1):  # the ring's two stretches
+        out = tail(products, lags - head if part else 0)
+        past = tail(history, 0 if part else head)
         count = head if part else lags - head
         add(out, value, past, count & -4)
         for lag in range(count & -4, count):
             out[lag] += value * past[lag]
-    rows = int(counts[f.LISTENED])
-    due = rows >= (48 if ear == _SHOCKS else 128) and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0
+    rows = int(counts.rows)
+    due = rows >= (48 if pool == _SHOCKS else 128) and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0
     if due and products[0] > 0.0:
-        if ear == _SHOCKS:
-            period = 0.0 if _explained(b) else _sharp_season(b, min(lags, rows * 2 // 3))
+        if pool == _SHOCKS:
+            period = 0.0 if _explained(auto) else _sharp_season(auto.search, auto.seasons, min(lags, rows * 2 // 3))
         else:
-            period = _smooth_season(b, min(lags, rows // 2))
-        if not abs(period - counts[f.CANDIDATE]) <= (0.02 * period if ear == _LEVELS else 0.0):
-            counts[f.CANDIDATE], counts[f.PROPOSED] = period, float(rows)
-        elif period > 0.0 and rows >= min(1.25 * counts[f.PROPOSED], counts[f.PROPOSED] + 256.0):  # it has held
-            _adopt(b, ear, period)
-            counts[f.CANDIDATE] = 0.0
-        if counts[f.POOLED] > _MEMORY:
+            period = _smooth_season(auto.search, auto.seasons, min(lags, rows // 2))
+        if not abs(period - counts.candidate) <= (0.02 * period if pool == _LEVELS else 0.0):
+            counts.candidate = period
+            counts.proposed = float(rows)
+        elif period > 0.0 and rows >= min(1.25 * counts.proposed, counts.proposed + 256.0):  # it has held
+            _adopt(auto, pool, period)
+            counts.candidate = 0.0
+        if counts.weight > _MEMORY:
             scale(products, 0.9, f.LAGS)
-            counts[f.POOLED] *= 0.9
+            counts.weight *= 0.9

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from ...runtime.fields import offset_of
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace import passes
+from ...steps import passes
 from ...stream.layout import Laid
 from . import layout as f
 from .kernel import FAMILY, FILL_STD, FLOOR
+from .layout import Notes, Season
 
 _BY_PRECISION, _BY_DISTANCE = 0.8, 0.5  # the passes' odds are these powers of their deviations' and distances' ratios
 _ALIKE = 0.4  # the correlation of their errors
@@ -25,13 +27,17 @@ def _twice(state: Packed, rows: Array, inputs: Array, positions: Array) -> tuple
     """The second pass has the first one's regressions from its first row on."""
     calendar = np.c_[positions[1:], np.tile(state["calendar"][1:], (len(rows), 1))]
     for _ in range(2):
-        state["position"], state["pending"][:, f.DUE - f.NOTES], state["slip"] = positions[0], 0.0, 0.0
+        state["position"], state["pending"][:, offset_of(Notes, "due") - f.NOTES], state["slip"] = (
+            positions[0],
+            0.0,
+            0.0,
+        )
         for name in "channel", "own", "profiles":
             state[name] = 0.0
-        state["season"][:, f.ELAPSED] = 0.0
+        state["season"][:, offset_of(Season, "elapsed")] = 0.0
         found = _fills(state, rows, inputs, calendar)
         state["automatic"] = 0.0
-        state["wanted"] = np.c_[state["season"][:, f.PERIOD], np.zeros(f.SEASONS)]
+        state["wanted"] = np.c_[state["season"][:, offset_of(Season, "period")], np.zeros(f.SEASONS)]
     return found
 
 
@@ -46,7 +52,7 @@ def both_ways(state: Packed, fresh: Packed, laid: Laid) -> tuple[Array, Array]:
         after += np.where(known & (np.abs(moved) < len(rows)), moved, 0.0)
     positions = np.r_[after[0] - 1, after]
     fresh["automatic"], fresh["calendar"] = 0.0, state["calendar"]
-    fresh["wanted"] = np.c_[state["season"][:, f.PERIOD], np.zeros(f.SEASONS)]
+    fresh["wanted"] = np.c_[state["season"][:, offset_of(Season, "period")], np.zeros(f.SEASONS)]
     ahead, ahead_std, floor = _twice(fresh.copy(), rows, inputs, positions)
     back, back_std, _ = _twice(fresh, rows[::-1], inputs[::-1], -np.r_[positions[-2::-1], positions[0] - 1])
     mean, std = np.empty((2, *rows.shape))

@@ -11,10 +11,10 @@ from ... import checks
 from ...errors import InputError
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace import passes
 from ...statespace.description import StateSpace
 from ...statespace.dynamics import started_stationary
 from ...statespace.likelihood import grows
+from ...steps import passes
 from ...stream.estimator import Setting
 from ...stream.forecaster import Forecaster, Outlook
 from ...stream.summary import Parameter

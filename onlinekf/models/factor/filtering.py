@@ -15,149 +15,162 @@ import math
 from ...linalg.dense import add, clear, copy, padded
 from ...linalg.householder import LOG_2PI, compress, reflect
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Vec, length, mat, tail, vec
-from ...statespace.family import COMMON, JUDGED, PREDICTED, STD, Y
-
-FILTER = COMMON.extend()
-KEPT = FILTER.scalar("kept", limit="period")
-SOURCES = FILTER.scalar("sources", limit="column")
-AGES = FILTER.state("ages", "period")  # how long ago each kept period was
-MEAN = FILTER.state("mean", "carried")
-W = FILTER.state("factor", "source", "carried")
-LAST = FILTER.state("last", "channel")
-GAP = FILTER.state("gap", "channel")  # from the last value to the next row; 0 before the first value
-LEVEL = FILTER.state("level", "channel")
-COUNT = FILTER.state("count", "channel")
-LOADINGS = FILTER.state("loadings", "channel", "factor")
-RHO = FILTER.state("rho", "channel")
-SIGMA = FILTER.state("sigma", "channel")
-COEF = FILTER.state("coef", "lagged", "factor")
-NOISE = FILTER.state("noise", "factor", "factor")
-SLOW = FILTER.derived("slow", "channel", "four")  # a slow series' first column, and how many it has; else 0
-SLOW_SERIES = FILTER.derived("slow_series", "slow")
-WEIGHTS = FILTER.derived("weights", "hidden")  # by column; its length is the first column of f
-PAIRS = FILTER.scratch("pairs", "channel", "four")  # of this row and the last value before it:
-CURRENT, PREVIOUS, ELAPSED, COLUMN = range(4)
-DECAY = FILTER.scratch("decay", "channel")
-SPREAD = FILTER.scratch("spread", "channel")  # the variance of the fresh noise, over sigma^2
-PLAN = FILTER.scratch("plan", "period")
-AHEAD = FILTER.scratch("ahead", "carried")
-ROW = FILTER.scratch("row", "carried")
+from ...runtime.pointers import Vec, tail
+from .layout import FactorModel, Filtered, Parameters, Series, Structure
 
 OLD_PERIODS = 8  # with more than this, the oldest f is fixed at its estimate
 _FORGOTTEN = 1e-14
 
 
 @inline
-def size_of(b: Vec) -> int:
-    return length(b, WEIGHTS) + length(b, NOISE) * int(b[KEPT])
+def size_of(filtered: Filtered, structure: Structure) -> int:
+    return structure.first_factor + structure.factors * int(filtered.kept)
 
 
 @inline
-def _load(b: Vec, i: int, v: Vec, column: int) -> float:
-    total, loadings = 0.0, mat(b, LOADINGS)[i]
-    for k in range(length(b, NOISE)):
+def _load(parameters: Parameters, structure: Structure, i: int, v: Vec, column: int) -> float:
+    total = 0.0
+    loadings = parameters.loadings[i]
+    for k in range(structure.factors):
         total += loadings[k] * v[column + k]
     return total
 
 
 @inline
-def _column(b: Vec, age: float) -> int:
+def _column(filtered: Filtered, structure: Structure, age: float) -> int:
     """Where f of that long ago is, or 0."""
-    for k in range(int(b[KEPT])):
-        if vec(b, AGES)[k] == age:
-            return length(b, WEIGHTS) + k * length(b, NOISE)
+    for k in range(int(filtered.kept)):
+        if filtered.ages[k] == age:
+            return structure.first_factor + k * structure.factors
     return 0
 
 
 @kernel
-def _newest(b: Vec, out: Vec, v: Vec) -> None:
+def _newest(parameters: Parameters, structure: Structure, out: Vec, v: Vec) -> None:
     """Write the next period's f and hidden series, from the state v."""
-    r, first, coef = length(b, NOISE), length(b, WEIGHTS), mat(b, COEF)
+    r = structure.factors
+    first = structure.first_factor
+    coef = parameters.coef
     for k in range(r):
         total = 0.0
-        for j in range(length(b, COEF)):
+        for j in range(structure.lagged):
             total += v[first + j] * coef[j, k]
         out[first + k] = total
-    for k in range(length(b, SLOW_SERIES)):
-        i = int(vec(b, SLOW_SERIES)[k])
-        column = int(mat(b, SLOW)[i, 0])
-        out[column] = _load(b, i, out, first) + vec(b, RHO)[i] * (v[column] - _load(b, i, v, first))
-        for lag in range(1, int(mat(b, SLOW)[i, 1])):
+    for k in range(structure.slow_count):
+        i = int(structure.slow_series[k])
+        column = int(structure.hidden[i].first)
+        out[column] = _load(parameters, structure, i, out, first) + parameters.rho[i] * (
+            v[column] - _load(parameters, structure, i, v, first)
+        )
+        for lag in range(1, int(structure.hidden[i].count)):
             out[column + lag] = v[column + lag - 1]
 
 
 @inline
-def _sight(b: Vec, i: int, now: Vec, then: Vec, column: int) -> float:
+def _sight(
+    parameters: Parameters, series: Series, structure: Structure, i: int, now: Vec, then: Vec, column: int
+) -> float:
     """The part of series i that depends on the state; `then` has f of its last value at `column`."""
-    hidden = int(mat(b, SLOW)[i, 0])
+    hidden = int(structure.hidden[i].first)
     if hidden:
         total = 0.0
-        for c in range(hidden, hidden + int(mat(b, SLOW)[i, 1])):
-            total += vec(b, WEIGHTS)[c] * now[c]
+        for c in range(hidden, hidden + int(structure.hidden[i].count)):
+            total += structure.weights[c] * now[c]
         return total
-    total = _load(b, i, now, length(b, WEIGHTS))
-    return total - vec(b, DECAY)[i] * _load(b, i, then, column) if column else total
+    total = _load(parameters, structure, i, now, structure.first_factor)
+    return total - series.decay[i] * _load(parameters, structure, i, then, column) if column else total
 
 
 @inline
-def _offset(b: Vec, i: int) -> float:
-    return vec(b, LEVEL)[i] + vec(b, DECAY)[i] * (vec(b, LAST)[i] - vec(b, LEVEL)[i])
+def _offset(parameters: Parameters, series: Series, i: int) -> float:
+    return parameters.level[i] + series.decay[i] * (series.last[i] - parameters.level[i])
 
 
 @inline
-def estimate_of(b: Vec, i: int) -> float:
-    return _offset(b, i) + _sight(b, i, vec(b, MEAN), vec(b, MEAN), int(mat(b, PAIRS)[i, COLUMN]))
+def estimate_of(model: FactorModel, i: int) -> float:
+    return _offset(model.parameters, model.series, i) + _sight(
+        model.parameters,
+        model.series,
+        model.structure,
+        i,
+        model.filtered.mean,
+        model.filtered.mean,
+        int(model.series.pairs[i].column),
+    )
 
 
 @inline
-def decay(b: Vec, i: int, gap: float) -> None:
-    rho = vec(b, RHO)[i]
-    power = 0.0 if gap == 0.0 or mat(b, SLOW)[i, 0] else rho if gap == 1.0 else math.pow(rho, gap)
-    vec(b, DECAY)[i], vec(b, SPREAD)[i] = power, (1.0 - power * power) / (1.0 - rho * rho)
+def decay(parameters: Parameters, series: Series, structure: Structure, i: int, gap: float) -> None:
+    rho = parameters.rho[i]
+    power = 0.0 if gap == 0.0 or structure.hidden[i].first else rho if gap == 1.0 else math.pow(rho, gap)
+    series.decay[i] = power
+    series.spread[i] = (1.0 - power * power) / (1.0 - rho * rho)
 
 
 @kernel
-def expect(b: Vec) -> None:
-    ahead = vec(b, AHEAD)
-    _newest(b, ahead, vec(b, MEAN))
-    for i in range(length(b, Y)):
-        decay(b, i, vec(b, GAP)[i])
-        vec(b, PREDICTED)[i] = _offset(b, i) + _sight(b, i, ahead, vec(b, MEAN), _column(b, vec(b, GAP)[i] - 1.0))
+def expect(model: FactorModel) -> None:
+    ahead = model.filtered.ahead
+    _newest(model.parameters, model.structure, ahead, model.filtered.mean)
+    for i in range(model.channels):
+        decay(model.parameters, model.series, model.structure, i, model.series.gap[i])
+        model.predicted[i] = _offset(model.parameters, model.series, i) + _sight(
+            model.parameters,
+            model.series,
+            model.structure,
+            i,
+            ahead,
+            model.filtered.mean,
+            _column(model.filtered, model.structure, model.series.gap[i] - 1.0),
+        )
 
 
 @inline
-def _plan(b: Vec) -> int:
+def _plan(model: FactorModel) -> int:
     """List in PLAN the kept periods that stay, and return their number."""
-    kept, recent, gap = 0, length(b, AGES) - OLD_PERIODS - 1, vec(b, GAP)
-    for k in range(int(b[KEPT])):
+    kept = 0
+    recent = model.filtered.most_periods - OLD_PERIODS - 1
+    gap = model.series.gap
+    for k in range(int(model.filtered.kept)):
         needed = k < recent
-        for i in range(0 if needed else length(b, Y)):
-            if gap[i] == vec(b, AGES)[k] + 1.0 and abs(vec(b, DECAY)[i]) > _FORGOTTEN:
-                needed = kept < length(b, AGES) - 1
+        for i in range(0 if needed else model.channels):
+            if gap[i] == model.filtered.ages[k] + 1.0 and abs(model.series.decay[i]) > _FORGOTTEN:
+                needed = kept < model.filtered.most_periods - 1
                 if not needed:
-                    vec(b, LAST)[i] -= _load(b, i, vec(b, MEAN), length(b, WEIGHTS) + k * length(b, NOISE))
+                    model.series.last[i] -= _load(
+                        model.parameters,
+                        model.structure,
+                        i,
+                        model.filtered.mean,
+                        model.structure.first_factor + k * model.structure.factors,
+                    )
         if needed:
-            vec(b, PLAN)[kept] = float(k)
+            model.filtered.plan[kept] = float(k)
             kept += 1
     return kept
 
 
 @kernel
-def predict(b: Vec, carried: int) -> int:
+def predict(model: FactorModel, carried: int) -> int:
     """The time update, after `expect`. With `carried` columns, they start as the identity.
 
     Returns the number of rows that W had; those after SOURCES now hold only the smoother's columns.
     """
-    r, first, rows, w, row = length(b, NOISE), length(b, WEIGHTS), int(b[SOURCES]), mat(b, W), vec(b, ROW)
-    before, kept, plan, ages = padded(size_of(b)), _plan(b), vec(b, PLAN), vec(b, AGES)
+    r = model.structure.factors
+    first = model.structure.first_factor
+    rows = int(model.filtered.sources)
+    w = model.filtered.factor
+    row = model.filtered.row
+    before = padded(size_of(model.filtered, model.structure))
+    kept = _plan(model)
+    plan = model.filtered.plan
+    ages = model.filtered.ages
     size = first + r * (kept + 1)
     width = padded(size) + carried
     for s in range(-1, rows):
-        v = vec(b, MEAN) if s < 0 else w[s]
+        v = model.filtered.mean if s < 0 else w[s]
         copy(row, v, before)
         clear(v, max(width, before))
-        _newest(b, v, row)
+        _newest(model.parameters, model.structure, v, row)
         for k in range(kept):
             for j in range(r):
                 v[first + (k + 1) * r + j] = row[first + int(plan[k]) * r + j]
@@ -167,63 +180,71 @@ def predict(b: Vec, carried: int) -> int:
         row[k] = ages[int(plan[k])] + 1.0
     for k in range(kept):
         ages[k + 1] = row[k]
-    b[KEPT] = float(kept + 1)
+    model.filtered.kept = float(kept + 1)
     for k in range(r):
         clear(w[rows + k], width)
         for j in range(r):
-            w[rows + k, first + j] = mat(b, NOISE)[k, j]
+            w[rows + k, first + j] = model.parameters.noise[k, j]
     total = rows + r
-    for i in range(length(b, Y)):
-        column, pair = int(mat(b, SLOW)[i, 0]), mat(b, PAIRS)[i]
-        pair[ELAPSED], pair[PREVIOUS] = vec(b, GAP)[i], vec(b, LAST)[i] - vec(b, LEVEL)[i]
-        pair[COLUMN] = float(_column(b, pair[ELAPSED])) if pair[ELAPSED] > 0.0 else 0.0
+    for i in range(model.channels):
+        column = int(model.structure.hidden[i].first)
+        pair = model.series.pairs[i]
+        pair.elapsed = model.series.gap[i]
+        pair.previous = model.series.last[i] - model.parameters.level[i]
+        pair.column = float(_column(model.filtered, model.structure, pair.elapsed)) if pair.elapsed > 0.0 else 0.0
         if column:
             for k in range(r):
-                w[rows + k, column] = _load(b, i, w[rows + k], first)
+                w[rows + k, column] = _load(model.parameters, model.structure, i, w[rows + k], first)
             clear(w[total], width)
-            w[total, column] = vec(b, SIGMA)[i]
+            w[total, column] = model.parameters.sigma[i]
             total += 1
-    b[SOURCES] = float(compress(w, total, size, width))
+    model.filtered.sources = float(compress(w, total, size, width))
     return total
 
 
 @inline
-def _project(b: Vec, i: int) -> float:
+def _project(model: FactorModel, i: int) -> float:
     """Put series i in column 0 of W, and its own noise in ROW. Returns its variance."""
-    w, column = mat(b, W), int(mat(b, PAIRS)[i, COLUMN])
-    own = 0.0 if mat(b, SLOW)[i, 0] else vec(b, SIGMA)[i] * math.sqrt(vec(b, SPREAD)[i])
-    vec(b, ROW)[0], variance = own, own * own
-    for s in range(int(b[SOURCES])):
-        w[s, 0] = _sight(b, i, w[s], w[s], column)
+    w = model.filtered.factor
+    column = int(model.series.pairs[i].column)
+    own = 0.0 if model.structure.hidden[i].first else model.parameters.sigma[i] * math.sqrt(model.series.spread[i])
+    model.filtered.row[0] = own
+    variance = own * own
+    for s in range(int(model.filtered.sources)):
+        w[s, 0] = _sight(model.parameters, model.series, model.structure, i, w[s], w[s], column)
         variance += w[s, 0] * w[s, 0]
     return variance
 
 
 @kernel
-def deviations(b: Vec) -> None:
-    for i in range(length(b, Y)):
-        vec(b, STD)[i] = math.sqrt(_project(b, i)) if vec(b, COUNT)[i] > 1.0 else math.inf
+def deviations(model: FactorModel) -> None:
+    for i in range(model.channels):
+        model.std[i] = math.sqrt(_project(model, i)) if model.series.count[i] > 1.0 else math.inf
 
 
 @kernel
-def correct(b: Vec, carried: int) -> float:
+def correct(model: FactorModel, carried: int) -> float:
     """The measurement update, one series at a time. Returns the log-likelihood."""
-    width, row, loglik = padded(size_of(b)) + carried, vec(b, ROW), 0.0
-    for i in range(length(b, Y)):
-        y = vec(b, Y)[i]
-        mat(b, PAIRS)[i, CURRENT] = y - vec(b, LEVEL)[i]
+    width = padded(size_of(model.filtered, model.structure)) + carried
+    row = model.filtered.row
+    loglik = 0.0
+    for i in range(model.channels):
+        y = model.y[i]
+        model.series.pairs[i].current = y - model.parameters.level[i]
         if math.isnan(y):
-            vec(b, GAP)[i] += 1.0 if vec(b, GAP)[i] > 0.0 else 0.0
+            model.series.gap[i] += 1.0 if model.series.gap[i] > 0.0 else 0.0
             continue
         clear(row, width)
-        if vec(b, SIGMA)[i] > 0.0 and _project(b, i) > 0.0:
-            error = y - estimate_of(b, i)
-            reflect(row, mat(b, W), int(b[SOURCES]), 0, 0, width)
+        if model.parameters.sigma[i] > 0.0 and _project(model, i) > 0.0:
+            error = y - estimate_of(model, i)
+            reflect(row, model.filtered.factor, int(model.filtered.sources), 0, 0, width)
             z = error / row[0]
-            add(tail(vec(b, MEAN), 4), z, tail(row, 4), width - 4)
+            add(tail(model.filtered.mean, 4), z, tail(row, 4), width - 4)
             loglik -= 0.5 * (z * z + LOG_2PI) + math.log(row[0])
-            vec(b, JUDGED)[0], vec(b, JUDGED)[1] = vec(b, JUDGED)[0] + z * z, vec(b, JUDGED)[1] + 1.0
-        vec(b, GAP)[i], vec(b, LAST)[i] = 1.0, y
-    for s in range(int(b[SOURCES])):
-        mat(b, W)[s, 0] = 0.0
+            model.whitened.squares = model.whitened.squares + z * z
+            model.whitened.count = model.whitened.count + 1.0
+        model.series.gap[i] = 1.0
+        model.series.last[i] = y
+    for s in range(int(model.filtered.sources)):
+        model.filtered.factor[s, 0] = 0.0
     return loglik

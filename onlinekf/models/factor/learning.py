@@ -10,95 +10,65 @@ from ...linalg.dense import add, add_product, clear, copy, multiply, padded, sca
 from ...linalg.givens import factorise, solve, solve_many
 from ...linalg.stability import shrink
 from ...runtime.jit import entry, inline, kernel
-from ...runtime.pointers import Array, Mat, Vec, corner, length, mat, table, tail, vec, view
-from ...statespace.family import FORGETTING, FROZEN, NOW, Family, Y
+from ...runtime.pointers import Array, Mat, Vec, corner, table, tail, view
 from ...statespace.smoothing import step_back
-from .filtering import (
-    AHEAD,
-    COEF,
-    COLUMN,
-    COUNT,
-    CURRENT,
-    DECAY,
-    ELAPSED,
-    FILTER,
-    LEVEL,
-    LOADINGS,
-    MEAN,
-    NOISE,
-    PAIRS,
-    PREVIOUS,
-    RHO,
-    ROW,
-    SIGMA,
-    SLOW,
-    SOURCES,
-    SPREAD,
-    WEIGHTS,
-    W,
-    correct,
-    decay,
-    deviations,
-    estimate_of,
-    expect,
-    predict,
-    size_of,
-)
-
-LAYOUT = FILTER.extend()
-FITTED = LAYOUT.scalar("fitted")
-SEEN = LAYOUT.scalar("seen")  # the number of series that have begun
-PERIODS = LAYOUT.scalar("periods")
-SEED = LAYOUT.state("seed", "channel")
-VARIANCE = LAYOUT.state("variance", "channel")
-TERMS = LAYOUT.state("terms", "channel")
-SUMS = LAYOUT.learnt("sums", "sum", "pair")  # for each series: 2 (r + 1) rows, then r + 1 for after gaps
-FACTOR_SUMS = LAYOUT.learnt("factor_sums", "window", "window")
-MOMENTS = LAYOUT.scratch("moments", "column", "column")
-PIVOTS = LAYOUT.scratch("pivots", "source")
-POWERS = LAYOUT.scratch("powers", "twice", "lagged")
+from ...steps.family import Family
+from .filtering import correct, decay, deviations, estimate_of, expect, predict, size_of
+from .layout import FactorModel, Pair
 
 _LIMIT = 0.999  # of every autoregressive root
 _LEAST_NOISE = 1e-6  # as a share of the series' variance
 _PRIOR_ROWS, _PRIOR_LIFE = 2.0, 50.0  # a prior of this weight fades out over this many values
 _ROUNDING = 1e-12
+_PAIR_WIDTH = Pair.width
 
 
 @kernel
-def _gather(b: Vec, mean: Vec, w: Mat, rows: int, size: int) -> None:
+def _gather(model: FactorModel, mean: Vec, w: Mat, rows: int, size: int) -> None:
     """The E-step of one period, whose state has this mean and factor. Column 0 serves as the constant 1."""
-    r, first, moments, window = length(b, NOISE), length(b, WEIGHTS), mat(b, MOMENTS), length(b, FACTOR_SUMS)
-    mean[0], h = 1.0, r + 1
+    r = model.structure.factors
+    first = model.structure.first_factor
+    moments = model.statistics.moments
+    window = model.statistics.window
+    mean[0] = 1.0
+    h = r + 1
     for j in range(size):
         clear(moments[j], padded(size))
         add(moments[j], mean[j], mean, padded(size))
         for s in range(rows):
-            vec(b, PIVOTS)[s] = w[s, j]
-        add_product(moments[j], vec(b, PIVOTS), w, rows, padded(size))
+            model.statistics.pivots[s] = w[s, j]
+        add_product(moments[j], model.statistics.pivots, w, rows, padded(size))
     mean[0] = 0.0
     if size >= first + window:
-        b[PERIODS] += 1.0
+        model.statistics.periods += 1.0
         for j in range(window):  # the lags first, then f_t
             for k in range(j, window):
-                mat(b, FACTOR_SUMS)[j, k] += moments[first + (j + r) % window, first + (k + r) % window]
-    for i in range(length(b, Y)):
-        pair, sums, hidden = mat(b, PAIRS)[i], corner(mat(b, SUMS), 3 * h * i, 0), int(mat(b, SLOW)[i, 0])
-        if pair[ELAPSED] == 0.0 if hidden else math.isnan(pair[CURRENT]) or vec(b, COUNT)[i] == 0.0:
+                model.statistics.factor_sums[j, k] += moments[first + (j + r) % window, first + (k + r) % window]
+    for i in range(model.channels):
+        pair = model.series.pairs[i]
+        sums = corner(model.statistics.sums, 3 * h * i, 0)
+        hidden = int(model.structure.hidden[i].first)
+        if pair.elapsed == 0.0 if hidden else math.isnan(pair.current) or model.series.count[i] == 0.0:
             continue
-        vec(b, TERMS)[i] += 1.0
-        then = first + r if hidden else int(pair[COLUMN])
-        adjacent = hidden > 0 or pair[ELAPSED] == 1.0
-        decay(b, i, pair[ELAPSED])
+        model.statistics.terms[i] += 1.0
+        then = first + r if hidden else int(pair.column)
+        adjacent = hidden > 0 or pair.elapsed == 1.0
+        decay(model.parameters, model.series, model.structure, i, pair.elapsed)
         for u in range(2):
             for v in range(u if adjacent else 0, 2):
                 out = corner(sums, u * h, v * h) if adjacent else corner(sums, 2 * h, 0)
                 weight = 1.0
                 if not adjacent:
-                    weight = (-vec(b, DECAY)[i] if u else 1.0) * (-vec(b, DECAY)[i] if v else 1.0) / vec(b, SPREAD)[i]
-                left, right = then if u else first, then if v else first
+                    weight = (
+                        (-model.series.decay[i] if u else 1.0)
+                        * (-model.series.decay[i] if v else 1.0)
+                        / model.series.spread[i]
+                    )
+                left = then if u else first
+                right = then if v else first
                 y_left, y_right = (hidden + u, hidden + v) if hidden else (0, 0)
-                a = 1.0 if hidden else pair[PREVIOUS if u else CURRENT]
-                c = 1.0 if hidden else pair[PREVIOUS if v else CURRENT]
+                a = 1.0 if hidden else pair.previous if u else pair.current
+                c = 1.0 if hidden else pair.previous if v else pair.current
                 out[r, r] += weight * a * c * moments[y_left, y_right]
                 for j in range(r):
                     if left:
@@ -119,13 +89,21 @@ def _form(sums: Mat, c: Vec, h: int) -> float:
 
 
 @kernel
-def _estimate_series(b: Vec, i: int) -> None:
+def _estimate_series(model: FactorModel, i: int) -> None:
     """The M-step of one series: its loadings given rho, then rho and sigma given those."""
-    r, work, pivots, c, rho = length(b, NOISE), mat(b, MOMENTS), vec(b, PIVOTS), vec(b, ROW), vec(b, RHO)[i]
-    h, hidden, variance, norm = r + 1, int(mat(b, SLOW)[i, 0]), vec(b, VARIANCE)[i], 0.0
-    sums, prior = corner(mat(b, SUMS), 3 * h * i, 0), _PRIOR_ROWS * max(0.0, 1.0 - vec(b, COUNT)[i] / _PRIOR_LIFE)
-    for j in range(hidden, hidden + int(mat(b, SLOW)[i, 1])):
-        norm += vec(b, WEIGHTS)[j] ** 2
+    r = model.structure.factors
+    work = model.statistics.moments
+    pivots = model.statistics.pivots
+    c = model.filtered.row
+    rho = model.parameters.rho[i]
+    h = r + 1
+    hidden = int(model.structure.hidden[i].first)
+    variance = model.statistics.variance[i]
+    norm = 0.0
+    sums = corner(model.statistics.sums, 3 * h * i, 0)
+    prior = _PRIOR_ROWS * max(0.0, 1.0 - model.series.count[i] / _PRIOR_LIFE)
+    for j in range(hidden, hidden + int(model.structure.hidden[i].count)):
+        norm += model.structure.weights[j] ** 2
     variance /= norm if hidden else 1.0
     for j in range(h):
         clear(work[j], padded(h))
@@ -134,88 +112,114 @@ def _estimate_series(b: Vec, i: int) -> None:
             work[j, k] = sums[j, k] + rho * lagged + sums[2 * h + j, k]
         if j < r and prior > 0.0:
             work[j, j] += prior
-            if b[FITTED] == 0.0:  # loadings that are all zero would stay so
-                work[j, r] += prior * math.sqrt(0.5 * variance / r) * math.cos(2.4 * j * vec(b, SEED)[i])
+            if model.statistics.fitted == 0.0:  # loadings that are all zero would stay so
+                work[j, r] += prior * math.sqrt(0.5 * variance / r) * math.cos(2.4 * j * model.statistics.seed[i])
         pivots[j] = _ROUNDING * work[j, j]
     factorise(pivots, work, h)
-    solve(work, r, mat(b, LOADINGS)[i])
+    solve(work, r, model.parameters.loadings[i])
     for j in range(h):
-        c[j] = -mat(b, LOADINGS)[i, j] if j < r else 1.0
-    cross, before = _form(corner(sums, 0, h), c, h), _form(corner(sums, h, h), c, h) + prior * variance
+        c[j] = -model.parameters.loadings[i, j] if j < r else 1.0
+    cross = _form(corner(sums, 0, h), c, h)
+    before = _form(corner(sums, h, h), c, h) + prior * variance
     rho = min(_LIMIT, max(-_LIMIT, cross / before)) if before > 0.0 else 0.0
     total = _form(sums, c, h) + rho * (rho * before - 2.0 * cross) + _form(corner(sums, 2 * h, 0), c, h)
-    total = (total + prior * variance) / (vec(b, TERMS)[i] + prior)
-    vec(b, RHO)[i], vec(b, SIGMA)[i] = rho, math.sqrt(max(total, _LEAST_NOISE * variance))
+    total = (total + prior * variance) / (model.statistics.terms[i] + prior)
+    model.parameters.rho[i] = rho
+    model.parameters.sigma[i] = math.sqrt(max(total, _LEAST_NOISE * variance))
 
 
 @kernel
-def _estimate_factors(b: Vec) -> None:
-    r, d, work, pivots, noise = length(b, NOISE), length(b, COEF), mat(b, MOMENTS), vec(b, PIVOTS), mat(b, NOISE)
-    prior = 0.0 if b[FITTED] == 1.0 else _PRIOR_ROWS
+def _estimate_factors(model: FactorModel) -> None:
+    r = model.structure.factors
+    d = model.structure.lagged
+    work = model.statistics.moments
+    pivots = model.statistics.pivots
+    noise = model.parameters.noise
+    prior = 0.0 if model.statistics.fitted == 1.0 else _PRIOR_ROWS
     for j in range(d + r):
-        copy(work[j], mat(b, FACTOR_SUMS)[j], padded(d + r))
+        copy(work[j], model.statistics.factor_sums[j], padded(d + r))
         work[j, j] += prior
         pivots[j] = _ROUNDING * work[j, j]
     factorise(pivots, work, d + r)
-    solve_many(work, d, r, mat(b, COEF), padded(r), vec(b, ROW))
+    solve_many(work, d, r, model.parameters.coef, padded(r), model.filtered.row)
     for j in range(r):
-        noise[j, j] = math.sqrt(pivots[d + j] / (b[PERIODS] + prior))
-        vec(b, AHEAD)[j] = mat(b, FACTOR_SUMS)[d + j, d + j]
+        noise[j, j] = math.sqrt(pivots[d + j] / (model.statistics.periods + prior))
+        model.filtered.ahead[j] = model.statistics.factor_sums[d + j, d + j]
         for k in range(j + 1, r):
             noise[j, k] = noise[j, j] * work[d + j, d + k]
-    shrink(mat(b, COEF), 1.0, r, d // r, vec(b, AHEAD), _LIMIT, mat(b, POWERS), corner(mat(b, POWERS), d, 0))
+    shrink(
+        model.parameters.coef,
+        1.0,
+        r,
+        d // r,
+        model.filtered.ahead,
+        _LIMIT,
+        model.statistics.powers,
+        corner(model.statistics.powers, d, 0),
+    )
 
 
 @inline
-def _keep(b: Vec, count: float) -> float:
+def _keep(model: FactorModel, count: float) -> float:
     """The share of the past that a row leaves. Without a fit, the past was seen through bad parameters."""
-    return b[FORGETTING] * (1.0 if b[FITTED] == 1.0 else 1.0 - 1.0 / (count + 5.0))
+    return model.forgetting * (1.0 if model.statistics.fitted == 1.0 else 1.0 - 1.0 / (count + 5.0))
 
 
 @inline
-def _learn(b: Vec) -> None:
-    n, rows, count = length(b, Y), 3 * (length(b, NOISE) + 1), vec(b, COUNT)
-    keep = _keep(b, b[PERIODS])
+def _learn(model: FactorModel) -> None:
+    n = model.channels
+    rows = 3 * (model.structure.factors + 1)
+    count = model.series.count
+    keep = _keep(model, model.statistics.periods)
     if keep < 1.0:
-        b[PERIODS] *= keep
-        for j in range(length(b, FACTOR_SUMS)):
-            scale(mat(b, FACTOR_SUMS)[j], keep, padded(length(b, FACTOR_SUMS)))
+        model.statistics.periods *= keep
+        for j in range(model.statistics.window):
+            scale(model.statistics.factor_sums[j], keep, padded(model.statistics.window))
     for i in range(n):
-        keep = _keep(b, vec(b, TERMS)[i])
-        if keep < 1.0 and (mat(b, SLOW)[i, 0] > 0.0 or not math.isnan(vec(b, Y)[i])):
-            vec(b, TERMS)[i] *= keep
+        keep = _keep(model, model.statistics.terms[i])
+        if keep < 1.0 and (model.structure.hidden[i].first > 0.0 or not math.isnan(model.y[i])):
+            model.statistics.terms[i] *= keep
             for j in range(rows):
-                scale(mat(b, SUMS)[rows * i + j], keep, padded(2 * rows // 3))
-    _gather(b, vec(b, MEAN), mat(b, W), int(b[SOURCES]), size_of(b))
+                scale(model.statistics.sums[rows * i + j], keep, padded(2 * rows // 3))
+    _gather(
+        model,
+        model.filtered.mean,
+        model.filtered.factor,
+        int(model.filtered.sources),
+        size_of(model.filtered, model.structure),
+    )
     for i in range(n):
-        change = vec(b, Y)[i] - vec(b, LEVEL)[i]
+        change = model.y[i] - model.parameters.level[i]
         if not math.isnan(change):
             if count[i] == 0.0:
-                b[SEEN] += 1.0
-                vec(b, SEED)[i] = b[SEEN]
-            count[i] = b[FORGETTING] * count[i] + 1.0
-            vec(b, LEVEL)[i] += change / count[i]
-            vec(b, VARIANCE)[i] = (1.0 - 1.0 / count[i]) * (vec(b, VARIANCE)[i] + change * change / count[i])
-            _estimate_series(b, i)
-    _estimate_factors(b)
+                model.statistics.begun += 1.0
+                model.statistics.seed[i] = model.statistics.begun
+            count[i] = model.forgetting * count[i] + 1.0
+            model.parameters.level[i] += change / count[i]
+            model.statistics.variance[i] = (1.0 - 1.0 / count[i]) * (
+                model.statistics.variance[i] + change * change / count[i]
+            )
+            _estimate_series(model, i)
+    _estimate_factors(model)
 
 
 @kernel
-def step(b: Vec) -> float:
-    expect(b)
-    predict(b, 0)
-    deviations(b)
-    loglik, observed = correct(b, 0), False
-    for i in range(length(b, Y)):
-        y = vec(b, Y)[i]
+def step(model: FactorModel) -> float:
+    expect(model)
+    predict(model, 0)
+    deviations(model)
+    loglik = correct(model, 0)
+    observed = False
+    for i in range(model.channels):
+        y = model.y[i]
         observed |= not math.isnan(y)
-        vec(b, NOW)[i] = estimate_of(b, i) if math.isnan(y) else y
-    if observed and b[FROZEN] == 0.0:
-        _learn(b)
+        model.now[i] = estimate_of(model, i) if math.isnan(y) else y
+    if observed and model.frozen == 0.0:
+        _learn(model)
     return loglik
 
 
-FAMILY = Family(LAYOUT, step, expect)
+FAMILY = Family(FactorModel, step, expect)
 
 
 @entry("f8(f8[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], i8[:, ::1], f8[:, ::1])", nogil=True)
@@ -225,49 +229,65 @@ def iterate(buffer: Array, rows: Array, tape: Array, pairs: Array, marks: Array,
     The forward pass writes each period's mean and W on `tape`, with the columns that tie its sources to
     those of the period before (see `smoother`). `work` has 4 e + 2 rows, if W has e.
     """
-    b, loglik, end = view(buffer), 0.0, 0
-    n, e = length(b, Y), length(b, W)
-    store, scratch = table(tape, len(rows) * (e + 1), length(b, MEAN)), table(work, 4 * e + 2, length(b, MEAN))
+    model = FactorModel(view(buffer))
+    loglik = 0.0
+    end = 0
+    n = model.channels
+    e = model.filtered.most_sources
+    store = table(tape, len(rows) * (e + 1), model.filtered.width)
+    scratch = table(work, 4 * e + 2, model.filtered.width)
     for t in range(len(rows)):
         for i in range(n):
-            vec(b, Y)[i] = table(rows, len(rows), n)[t, i]
-        carried = padded(int(b[SOURCES]))
-        expect(b)
-        total = predict(b, carried)
-        loglik += correct(b, carried)
-        marks[t, 0], marks[t, 1], marks[t, 2], marks[t, 3], marks[t, 4] = (
-            end,
-            int(b[SOURCES]),
-            total,
-            size_of(b),
-            carried,
-        )
+            model.y[i] = table(rows, len(rows), n)[t, i]
+        carried = padded(int(model.filtered.sources))
+        expect(model)
+        total = predict(model, carried)
+        loglik += correct(model, carried)
+        marks[t, 0] = end
+        marks[t, 1] = int(model.filtered.sources)
+        marks[t, 2] = total
+        marks[t, 3] = size_of(model.filtered, model.structure)
+        marks[t, 4] = carried
         for s in range(-1, total):
-            copy(store[end], vec(b, MEAN) if s < 0 else mat(b, W)[s], padded(size_of(b)) + carried)
+            copy(
+                store[end],
+                model.filtered.mean if s < 0 else model.filtered.factor[s],
+                padded(size_of(model.filtered, model.structure)) + carried,
+            )
             end += 1
         for i in range(n):
-            for k in range(4):
-                pairs[t, i, k] = mat(b, PAIRS)[i, k]
-    V, spare, s_mean, mean = scratch, corner(scratch, e, 0), scratch[4 * e], scratch[4 * e + 1]
-    rank = int(b[SOURCES])
+            for k in range(_PAIR_WIDTH):
+                pairs[t, i, k] = model.series.pairs[i].cells[k]
+    V = scratch
+    spare = corner(scratch, e, 0)
+    s_mean = scratch[4 * e]
+    mean = scratch[4 * e + 1]
+    rank = int(model.filtered.sources)
     for s in range(e):
         clear(V[s], padded(e))
         V[s, s] = 1.0
     clear(s_mean, padded(e))
     for t in range(len(rows) - 1, -1, -1):
-        start, sources, total, size, carried = marks[t, 0], marks[t, 1], marks[t, 2], marks[t, 3], marks[t, 4]
-        w, width = corner(store, start + 1, 0), padded(size)
+        start = marks[t, 0]
+        sources = marks[t, 1]
+        total = marks[t, 2]
+        size = marks[t, 3]
+        carried = marks[t, 4]
+        w = corner(store, start + 1, 0)
+        width = padded(size)
         copy(mean, store[start], width)
         add_product(mean, s_mean, w, sources, width)
         multiply(spare, V, w, rank, sources, width, 0, sources)
         for i in range(n):
-            for k in range(4):
-                mat(b, PAIRS)[i, k] = pairs[t, i, k]
-        _gather(b, mean, spare, rank, size)
-        g, G, unseen = tail(store[start], width), corner(w, 0, width), corner(w, sources, width)
+            for k in range(_PAIR_WIDTH):
+                model.series.pairs[i].cells[k] = pairs[t, i, k]
+        _gather(model, mean, spare, rank, size)
+        g = tail(store[start], width)
+        G = corner(w, 0, width)
+        unseen = corner(w, sources, width)
         rank = step_back(s_mean, V, rank, g, G, sources, unseen, total - sources, carried, spare)
     for i in range(n):
-        if vec(b, TERMS)[i] > 0.0:
-            _estimate_series(b, i)
-    _estimate_factors(b)
+        if model.statistics.terms[i] > 0.0:
+            _estimate_series(model, i)
+    _estimate_factors(model)
     return loglik

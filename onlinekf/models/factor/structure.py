@@ -41,11 +41,11 @@ class Panel:
         r, p, n = self.r, self.p, len(names)
         columns = self.size + r * OLD_PERIODS
         check_size(4.0 * columns**2 + 6.0 * n * (r + 3) ** 2)
-        axes = {"channel": n, "input": 0, "four": 4, "factor": r, "lagged": r * p, "twice": 2 * r * p}
+        axes = {"channel": n, "input": 0, "factor": r, "lagged": r * p, "twice": 2 * r * p}
         axes |= {"period": p + 1 + OLD_PERIODS, "hidden": self.first, "column": columns, "window": r * (p + 1)}
         axes |= {"source": columns + r + len(self.weights), "carried": padded(columns) * (1 + smoothing)}
         slow = [i for i, name in enumerate(names) if name in self.weights]
-        state = Packed(factor.LAYOUT, axes | {"sum": 3 * (r + 1) * n, "pair": 2 * (r + 1), "slow": len(slow)})
+        state = Packed(factor.FAMILY.layout, axes | {"sum": 3 * (r + 1) * n, "pair": 2 * (r + 1), "slow": len(slow)})
         state["slow_series"] = slow
         for i in slow:
             state["slow"][i, :2] = self.columns[names[i]], len(self.weights[names[i]])

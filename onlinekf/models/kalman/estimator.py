@@ -15,11 +15,11 @@ from ...linalg.dense import padded
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace import filtering as kalman
-from ...statespace import passes
+from ...statespace import inference
 from ...statespace.description import StateSpace, parts
-from ...statespace.family import LOCAL_TIME, ROWS, TIME, TIMED
-from ...statespace.filter_layout import SAME_PERIOD, STEER
 from ...statespace.system import Linear, product
+from ...steps import passes
+from ...steps.row import LOCAL_TIME, ROWS, TIME, TIMED
 from ...stream.estimator import Setting
 from ...stream.forecaster import NOTHING, Forecaster, Gated, Outlook, one_table
 from ...stream.ports import Port
@@ -31,7 +31,7 @@ from ...stream.time.stamps import read_times
 from . import panel
 from .fit import fit_noise
 from .hessenberg import hessenberg_basis
-from .orders import SIGHT, Orders
+from .orders import SAME_PERIOD, SIGHT, STEER, OrderWriter
 
 
 def _hessenberg_pays(system: Linear) -> bool:
@@ -118,7 +118,7 @@ class KalmanFilter(Gated):
     def _use(self, state: Packed, y: Port, x: Port) -> None:
         super()._use(state, y, x)
         self._take = y.take if not x.size else lambda row: False
-        self._orders = Orders(self.model, self._basis if self._banded else None, state)
+        self._orders = OrderWriter(self.model, self._basis if self._banded else None, state)
         self._mean = state["mean"][padded(y.size) :][: len(self._basis)]
 
     def _dump(self) -> dict[str, Any]:
@@ -367,7 +367,7 @@ class KalmanFilter(Gated):
         """
         twin = self._fresh_twin()
         laid = twin._filled_table(Y, X, t, **by_row)
-        found = passes.smooth(twin._system, laid.rows, laid.inputs, laid.given)
+        found = inference.smooth(twin._system, laid.rows, laid.inputs, laid.given)
         std = np.sqrt(np.diagonal(found.channel_covs, axis1=1, axis2=2))
         return twin._smoothed(laid, found.channels, std, laid.back(found.states), laid.back(found.state_covs))
 

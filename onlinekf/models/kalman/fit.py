@@ -7,8 +7,9 @@ import numpy as np
 from ...linalg import factors
 from ...runtime.pointers import Array
 from ...statespace.description import StateSpace, parts, system_with, with_noise
+from ...statespace.inference import logliks
 from ...statespace.likelihood import maximise
-from ...statespace.passes import Given, logliks
+from ...steps.passes import Given
 
 _SIZES = [1.0, 0.1, *10.0 ** np.arange(0.5, 12.1, 0.5)]
 

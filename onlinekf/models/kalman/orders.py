@@ -7,30 +7,33 @@ import numpy as np
 
 from ... import checks
 from ...linalg import factors
+from ...runtime.fields import offset_of
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace import filter_layout as f
 from ...statespace.description import StateSpace, parts
 from ...statespace.dynamics import takes_fractions
+from ...statespace.filter_layout import Orders
 from ...statespace.filtering import check_orders
 
 MOVE = {"transition", "state_cov", "noise_input", "control", "state"}
 SIGHT = {"observation", "obs_cov", "expected"}
+SAME_PERIOD, STEER = offset_of(Orders, "same_period"), offset_of(Orders, "steer")
+_PENDING, _DT, _TIMED = (offset_of(Orders, name) for name in ("pending", "dt", "timed"))
 _FIELDS = {  # each argument's order, and the field that holds it transposed
-    "transition": (f.NEW_A, "other_transition"),
-    "state_cov": (f.NEW_Q, "other_state_noise"),
-    "control": (f.NEW_G, "other_control"),
-    "state": (f.NEW_STATE, "other_state"),
-    "observation": (f.NEW_C, "other_observation"),
-    "obs_cov": (f.NEW_R, "other_obs_noise"),
-    "expected": (f.NEW_EXPECTED, "other_expected"),
+    "transition": (offset_of(Orders, "transition"), "other_transition"),
+    "state_cov": (offset_of(Orders, "state_noise"), "other_state_noise"),
+    "control": (offset_of(Orders, "control"), "other_control"),
+    "state": (offset_of(Orders, "mean"), "other_state"),
+    "observation": (offset_of(Orders, "observation"), "other_observation"),
+    "obs_cov": (offset_of(Orders, "obs_noise"), "other_obs_noise"),
+    "expected": (offset_of(Orders, "expected"), "other_expected"),
 }
-_RAW = {"state_cov": f.RAW_Q, "obs_cov": f.RAW_R}
+_RAW = {"state_cov": offset_of(Orders, "raw_state_noise"), "obs_cov": offset_of(Orders, "raw_obs_noise")}
 _LONGEST, _DOUBLE, _NUMBERS = 1e12, np.dtype(float), {float, int, np.float64}
 
 
-class Orders:
-    """Writes them into one state, whose coordinates are `basis` times the model's; None if they are the same."""
+class OrderWriter:
+    """Writes orders into one state, whose coordinates are `basis` times the model's; None if they are the same."""
 
     def __init__(self, model: StateSpace, basis: Array | None, state: Packed) -> None:
         self.model, self.basis, self.state, self.continuous = model, basis, state, parts(model).system.rates is not None
@@ -82,7 +85,7 @@ class Orders:
         plain = name != "state_cov" or np.array_equal(self.model.noise_input, np.eye(len(self.model.transition)))
         self._routes[name] = None
         if name == "obs_cov" or name in _FIELDS and self.basis is None and plain:
-            self._routes[name] = (view := self._view(name)), view.shape, _FIELDS[name][0], _RAW.get(name, f.ANY)
+            self._routes[name] = (view := self._view(name)), view.shape, _FIELDS[name][0], _RAW.get(name, _PENDING)
         return self._routes[name]
 
     def give_quickly(self, dt: Any, overrides: dict[str, Any]) -> bool:
@@ -91,20 +94,20 @@ class Orders:
         if dt is not None:
             if not (type(dt) in _NUMBERS and 0.0 <= dt < _LONGEST and (self.fractions or not dt % 1)):
                 return False
-            cells[f.DT], cells[f.TIMED] = float(dt), 1.0
+            cells[_DT], cells[_TIMED] = float(dt), 1.0
         for name, value in overrides.items() if overrides else ():
             if not (route := self._routes.get(name) or self._route(name)) or dt is not None and name in MOVE:
                 return False
             view, shape, order, raw = route
             if type(value) is np.ndarray and value.shape == shape and value.dtype is _DOUBLE:
                 view[...] = value
-            elif raw != f.ANY and isinstance(value, float):
+            elif raw != _PENDING and isinstance(value, float):
                 view.fill(0.0)
                 view.flat[:: len(view) + 1] = value
             else:
                 return False
             cells[order] = cells[raw] = 1.0
-        cells[f.ANY] = 1.0
+        cells[_PENDING] = 1.0
         return dt is None and not overrides or check_orders.direct(self._buffer)
 
     def give(self, dt: Any, overrides: dict[str, Any]) -> None:
@@ -118,10 +121,10 @@ class Orders:
             overrides = {"state_cov": self.model.state_cov} | overrides
         found = {name: self._checked(name, value, overrides) for name, value in overrides.items() if name in _FIELDS}
         if dt is not None:
-            cells[f.DT], cells[f.TIMED] = self._check_dt(dt, overrides), 1.0
+            cells[_DT], cells[_TIMED] = self._check_dt(dt, overrides), 1.0
         for name, value in found.items():
             self._view(name)[...], cells[_FIELDS[name][0]] = value, 1.0
-        cells[f.ANY] = 1.0
+        cells[_PENDING] = 1.0
         if not check_orders.direct(self.state.buffer):
             if dt is None:
                 raise ValueError(f"{', '.join(overrides)} must be at most 1e140 in size")
@@ -168,12 +171,12 @@ class Orders:
             return {}
         given = {_FIELDS[name][1]: self._stack(name, value, gaps) for name, value in overrides.items()}
         orders = np.zeros((len(gaps), len(self.cells)))
-        orders[:, [f.ANY, *(_FIELDS[name][0] for name in overrides)]] = 1.0
+        orders[:, [_PENDING, *(_FIELDS[name][0] for name in overrides)]] = 1.0
         if dt is not None:
             if overrides.keys() & MOVE:
                 raise ValueError("a table takes either dt or the matrices of its moves, and not both")
-            orders[:, f.DT], orders[:, f.TIMED] = checks.vector("dt", dt, len(gaps)), 1.0
-            steps = np.unique(orders[:, f.DT])
+            orders[:, _DT], orders[:, _TIMED] = checks.vector("dt", dt, len(gaps)), 1.0
+            steps = np.unique(orders[:, _DT])
             fractions = steps[steps % 1 > 0]  # a noise that is sound for the shortest and longest is so between
             for step in *steps[:1], *steps[-1:], *fractions[:1], *fractions[-1:]:
                 self.give(float(step), {})

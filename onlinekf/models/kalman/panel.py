@@ -5,8 +5,8 @@ import numpy as np
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace import filtering as kalman
-from ...statespace.passes import NO_BLOCKS, NO_SLOTS, Pass
-from ...statespace.stacks import in_threads
+from ...steps.passes import NO_BLOCKS, NO_SLOTS, Pass
+from ...steps.stacks import in_threads
 from . import panel_kernel as lanes
 
 _FEWEST_ROWS, _FEWEST_KEYS = 16, 64  # smaller panels do not repay the lanes' set-up

@@ -14,27 +14,12 @@ from ...linalg.dense import add_product, clear, copy, padded
 from ...linalg.givens import include
 from ...linalg.householder import LOG_2PI
 from ...runtime.jit import Entry, entry, inline
-from ...runtime.packed import STATE_START
-from ...runtime.pointers import (
-    UNROLLED,
-    Array,
-    Vec,
-    Wide,
-    length,
-    mat,
-    registers,
-    root,
-    table,
-    tail,
-    vec,
-    view,
-    where_known,
-)
+from ...runtime.pointers import UNROLLED, Array, Vec, Wide, registers, root, table, tail, view, where_known
 from ...runtime.pointers import load_wide as load
 from ...runtime.pointers import splat_wide as splat
 from ...runtime.pointers import store_wide as store
-from ...statespace import filter_layout as kalman
-from ...statespace.family import LOGLIK, ROWS, Y
+from ...statespace.filter_layout import Filter
+from ...steps.row import block_of
 
 LANES = 8
 MOST_STATES = MOST_CHANNELS = 4
@@ -60,16 +45,30 @@ def filter_lanes(n: int, m: int) -> Entry:
     state noise, the state's offset, and for each channel its row of C, its offset and R. A key takes its
     state from `start` at row `begin` of its own; what is written for it before that row is void.
     """
-    weights, factor, squares, product, logs = n, 2 * n, n * (n + 2), n * (n + 2) + 1, n * (n + 2) + 2
+    weights = n
+    factor = 2 * n
+    squares = n * (n + 2)
+    product = n * (n + 2) + 1
+    logs = n * (n + 2) + 2
 
     def lanes(
         model: Array, start: Array, state: Array, begin: Array, first: int, stop: int,
         rows: Array, predicted: Array, std: Array, filled: Array,
     ) -> None:  # fmt: skip
-        M, S, keys, latest = view(model), view(state), len(begin), 0
-        x, d, u, w, gain, cells = registers(), registers(), registers(), registers(), registers(), registers()
+        M = view(model)
+        S = view(state)
+        keys = len(begin)
+        latest = 0
+        x = registers()
+        d = registers()
+        u = registers()
+        w = registers()
+        gain = registers()
+        cells = registers()
         used = (first + keys) * m
-        values, means, deviations = table(rows, stop, used), table(predicted, stop, used), table(std, stop, used)
+        values = table(rows, stop, used)
+        means = table(predicted, stop, used)
+        deviations = table(std, stop, used)
         estimates = table(filled, stop, used)
         for k in range(keys):
             latest = max(latest, begin[k])
@@ -77,7 +76,10 @@ def filter_lanes(n: int, m: int) -> Entry:
             for k in range(keys if t <= latest else 0):
                 for i in range(len(state) if t <= begin[k] else 0):
                     S[i, k] = start[i, k]
-            y, out_mean, out_std, out_now = values[t], means[t], deviations[t], estimates[t]
+            y = values[t]
+            out_mean = means[t]
+            out_std = deviations[t]
+            out_now = estimates[t]
             for k in range(0, keys, LANES):
                 at = (first + k) * m
                 for i in range(n):
@@ -89,19 +91,24 @@ def filter_lanes(n: int, m: int) -> Entry:
                         )
                 for c in range(m):
                     C = M[2 * n + 1 + c]
-                    mean, variance = splat(C[n]), splat(C[n + 1])
+                    mean = splat(C[n])
+                    variance = splat(C[n + 1])
                     for i in range(n):
                         f = splat(C[i])
                         for j in range(i + 1, n):
                             f = f + C[j] * load(u, LANES * (n * i + j))
-                        mean, variance = mean + C[i] * load(x, LANES * i), variance + load(d, LANES * i) * f * f
+                        mean = mean + C[i] * load(x, LANES * i)
+                        variance = variance + load(d, LANES * i) * f * f
                     _spread_out(tail(out_mean, at + c), m, mean, cells)
                     _spread_out(tail(out_std, at + c), m, root(variance), cells)
                     for lane in range(LANES):
                         cells[LANES * (2 + c) + lane] = y[at + lane * m + c]
                 for c in range(m):
-                    C, value = M[2 * n + 1 + c], load(cells, LANES * (2 + c))
-                    error, variance, inverse = value - C[n], splat(C[n + 1]), splat(M[2 * n + 1 + m, c])
+                    C = M[2 * n + 1 + c]
+                    value = load(cells, LANES * (2 + c))
+                    error = value - C[n]
+                    variance = splat(C[n + 1])
+                    inverse = splat(M[2 * n + 1 + m, c])
                     for i in range(n):
                         error = error - C[i] * load(x, LANES * i)
                         store(gain, LANES * i, splat(0.0))
@@ -110,7 +117,9 @@ def filter_lanes(n: int, m: int) -> Entry:
                         for j in range(i + 1, n):
                             f = f + C[j] * load(u, LANES * (n * i + j))
                         f = where_known(value, f, splat(0.0))
-                        pull, push, kept = load(d, LANES * i) * f, inverse * f, load(d, LANES * i) * variance
+                        pull = load(d, LANES * i) * f
+                        push = inverse * f
+                        kept = load(d, LANES * i) * variance
                         for j in range(i + 1, n):
                             old = load(u, LANES * (n * i + j))
                             store(u, LANES * (n * i + j), old - push * load(gain, LANES * j))
@@ -130,7 +139,8 @@ def filter_lanes(n: int, m: int) -> Entry:
                     store(S[squares], k, load(S[squares], k) + term)
                     store(S[product], k, load(S[product], k) * variance * M[2 * n + 1 + m, c])
                 for c in range(m):
-                    C, value = M[2 * n + 1 + c], load(cells, LANES * (2 + c))
+                    C = M[2 * n + 1 + c]
+                    value = load(cells, LANES * (2 + c))
                     mean = splat(C[n])
                     for i in range(n):
                         mean = mean + C[i] * load(x, LANES * i)
@@ -138,7 +148,8 @@ def filter_lanes(n: int, m: int) -> Entry:
                 for j in range(n):
                     mean = splat(M[2 * n, j])
                     for i in range(n):
-                        mean, moved = mean + M[j, i] * load(x, LANES * i), splat(M[j, i])
+                        mean = mean + M[j, i] * load(x, LANES * i)
+                        moved = splat(M[j, i])
                         for c in range(i + 1, n):
                             moved = moved + M[j, c] * load(u, LANES * (n * i + c))
                         store(w, LANES * (n * i + j), moved)
@@ -179,38 +190,49 @@ def filter_lanes(n: int, m: int) -> Entry:
 @entry("void(f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], f8[:, ::1])", nogil=True)
 def unpack(buffer: Array, blocks: Array, slots: Array, start: Array, work: Array) -> None:
     """Each key's prediction of the next row, as a column of `start`. `work` is (7, 4) zeros."""
-    b, S, U = view(buffer), view(start), view(work)
-    n, M, block = length(b, kalman.A), padded(length(b, Y)), tail(b, STATE_START)
+    kf = Filter(view(buffer))
+    S, U = view(start), view(work)
+    n = kf.system.states
+    M = padded(kf.channels)
+    block = block_of(kf)
     for k in range(len(slots)):
         copy(block, view(blocks)[slots[k]], blocks.shape[1])
         clear(U[4], 4)
         for i in range(n):
-            copy(U[5], mat(b, kalman.U)[i], 4)
+            copy(U[5], kf.prediction.factor[i], 4)
             include(U[4], U, U[5], 1.0, n, 4, U[6])
         for i in range(n):
-            S[i, k], S[n + i, k] = vec(b, kalman.AHEAD)[M + i], U[4, i]
+            S[i, k] = kf.prediction.mean[M + i]
+            S[n + i, k] = U[4, i]
             for j in range(n):
                 S[n * (2 + i) + j, k] = U[i, j] if U[4, i] > 0.0 else 0.0
-        S[n * (n + 2), k], S[n * (n + 2) + 1, k], S[n * (n + 2) + 2, k] = 0.0, 1.0, 0.0
+        S[n * (n + 2), k] = 0.0
+        S[n * (n + 2) + 1, k] = 1.0
+        S[n * (n + 2) + 2, k] = 0.0
 
 
 @entry("void(f8[::1], f8[:, ::1], i8[::1], f8[:, ::1], i8[::1])", nogil=True)
 def repack(buffer: Array, blocks: Array, slots: Array, state: Array, counts: Array) -> None:
     """The inverse, for each key that the lanes took through some rows."""
-    b, S = view(buffer), view(state)
-    n, M, block, ahead = length(b, kalman.A), padded(length(b, Y)), tail(b, STATE_START), vec(b, kalman.AHEAD)
+    kf = Filter(view(buffer))
+    S = view(state)
+    n = kf.system.states
+    M = padded(kf.channels)
+    block = block_of(kf)
+    ahead = kf.prediction.mean
     for k in range(len(slots)):
         if counts[k] > 0:
             copy(block, view(blocks)[slots[k]], blocks.shape[1])
             for i in range(n):
-                ahead[M + i], deviation = S[i, k], math.sqrt(S[n + i, k])
+                ahead[M + i] = S[i, k]
+                deviation = math.sqrt(S[n + i, k])
                 for j in range(i, n):
-                    mat(b, kalman.U)[i, j] = deviation * S[n * (2 + i) + j, k] if j > i else deviation
-            copy(ahead, vec(b, kalman.OBS_OFFSET), M)
-            add_product(ahead, tail(ahead, M), mat(b, kalman.C), n, M)
-            b[LOGLIK] -= 0.5 * (S[n * (n + 2), k] + math.log(S[n * (n + 2) + 1, k]) + S[n * (n + 2) + 2, k])
-            b[ROWS] += float(counts[k])
-            b[kalman.STEADY] = 0.0
+                    kf.prediction.factor[i, j] = deviation * S[n * (2 + i) + j, k] if j > i else deviation
+            copy(ahead, kf.system.obs_offset, M)
+            add_product(ahead, tail(ahead, M), kf.system.observation, n, M)
+            kf.loglik -= 0.5 * (S[n * (n + 2), k] + math.log(S[n * (n + 2) + 1, k]) + S[n * (n + 2) + 2, k])
+            kf.rows += float(counts[k])
+            kf.steady.holds = 0.0
             copy(view(blocks)[slots[k]], block, blocks.shape[1])
 
 

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...linalg.factors import coefficient_variances
 from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
-from ...statespace import passes
+from ...steps import passes
 from ...stream.estimator import Compiled, Setting
 from ...stream.frames import as_frame, as_series
 from ...stream.results import Cells, Replay, with_cells
@@ -68,7 +68,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         d = 1 + len(inputs)
         check_size(5.0 * d * d)
         columns = [*range(d), "target"]
-        state = Packed(rls.LAYOUT, {"channel": 1, "input": d, "column": columns, "wide": 2 * d + 1})
+        state = Packed(rls.FAMILY.layout, {"channel": 1, "input": d, "column": columns, "wide": 2 * d + 1})
         state["intercept"] = self.fit_intercept
         state["information"][not self.fit_intercept :] = 1.0 / self.prior_variance
         return state

@@ -38,7 +38,7 @@ class Cipra(Method):
         check_size(2 * (n * self.columns(n, k)) ** 2)
         axes = self.axes(n, k)
         each = axes["column" if self.variant == cipra_kernel.COMPONENTWISE else "regressor"]
-        state = Packed(cipra_kernel.LAYOUT, axes | {"unknown": [*itertools.product(range(n), each), "y"]})
+        state = Packed(self.family.layout, axes | {"unknown": [*itertools.product(range(n), each), "y"]})
         if n:
             self._begin(state, n, k, len(each), before["weight"] if before else 1.0)
         state["method"], state["weight"] = self.variant, 1.0

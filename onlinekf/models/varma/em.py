@@ -11,7 +11,7 @@ from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from . import em_kernel
 from .method import Method, Standing
-from .slow_channels import PARTNERS, ROWS_EACH, VALUES
+from .slow_channels import PARTNERS, ROWS_EACH, Pace
 
 
 class OnlineEM(Method):
@@ -31,12 +31,13 @@ class OnlineEM(Method):
         terms = ["1", "own", *itertools.product(partners, ("change", "last")), *range(min(k, PARTNERS)), "y"]
         rows = [*itertools.product(range(n), [*(("row", i) for i in range(ROWS_EACH)), *terms])]
         axes |= {"partner": len(partners), "slow_term": terms, "slow_row": rows}
-        return Packed(em_kernel.LAYOUT, axes)
+        return Packed(self.family.layout, axes)
 
     def upgrade(self, state: Packed) -> None:
         state["by_pivots"] = 1.0
         state["observed"] = state["live"] * (1 - state["guessed"] / (state["count"] or 1.0))
-        state["pace"][state["live"] > 0, : VALUES + 1] = 1.0, state["count"]
+        pace, live = Pace(state["pace"]), state["live"] > 0
+        pace.adjacent, pace.values = 1.0 * live, state["count"] * live
 
     def standing(self, state: Packed) -> Standing:
         coef, n = state["coef"].copy(), state.sizes["channel"]

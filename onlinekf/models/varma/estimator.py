@@ -177,7 +177,10 @@ class VARMA(Gated):
         return Outlook(system, np.roll(pushes, -1, axis=0), np.zeros((len(inputs), n)))
 
     def _covariances(self, inputs: Array, std: Array) -> Array:
-        cov, diagonal = self._foresee(inputs, 2 + self._y.size)[2:].transpose(1, 0, 2).copy(), np.arange(self._y.size)
+        cov, diagonal = (
+            self._forecast_planes(inputs, 2 + self._y.size)[2:].transpose(1, 0, 2).copy(),
+            np.arange(self._y.size),
+        )
         cov[:, diagonal, diagonal] = std**2
         return cov
 

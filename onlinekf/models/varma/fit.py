@@ -7,7 +7,7 @@ import numpy as np
 
 from ...linalg import factors
 from ...runtime.pointers import Array
-from ...statespace import passes
+from ...statespace import inference
 from ...statespace.dynamics import spectral_radius, stationary_factor, varma_form
 from ...statespace.likelihood import maximise, wanders
 from ...statespace.system import Linear
@@ -59,12 +59,12 @@ class Varma(NamedTuple):
 
     def logliks(self, rows: Array, inputs: Array) -> Array:
         """The exact likelihood's terms."""
-        return passes.logliks(self._started(inputs), rows, np.roll(inputs, -1, axis=0))
+        return inference.logliks(self._started(inputs), rows, np.roll(inputs, -1, axis=0))
 
     def gradient(self, rows: Array, inputs: Array) -> tuple[Array, Array]:
         """Of their sum, by `coef` and by `noise`."""
         system, n = self._started(inputs), len(self.noise)
-        pulls, by_noise, by_transition, by_start = passes.score(system, rows, np.roll(inputs, -1, axis=0))
+        pulls, by_noise, by_transition, by_start = inference.score(system, rows, np.roll(inputs, -1, axis=0))
         A, size = system.transition, len(system.mean)
         if self.wide:
             pulls[0] = by_start[:] = 0.0

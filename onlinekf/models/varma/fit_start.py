@@ -8,7 +8,7 @@ from ...errors import InputError
 from ...linalg.factors import triangle
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace import passes
+from ...steps import passes
 from ...stream.flags import backfilled
 from .em import OnlineEM
 from .em_kernel import FAMILY

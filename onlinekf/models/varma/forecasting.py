@@ -11,37 +11,36 @@ import math
 
 from ...linalg.dense import add, clear, copy, multiply, padded
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, corner, length, mat, vec
-from ...statespace.family import X, Y
-from .lags import COEF, ERRORS, LAST, P_LAGS, TRANSPOSED, WINDOW, Z, shift
+from ...runtime.pointers import Mat, Vec, corner
+from .lags import Lagged, shift
 
 WINDOW_SOURCES, NOISE, COEFFICIENTS = range(3)
 
 
 @inline
-def transpose(b: Vec, coef: Mat, first: int) -> None:
+def transpose(varma: Lagged, coef: Mat, first: int) -> None:
     """Put the window's coefficients in TRANSPOSED, from row `first` on."""
-    size, d = length(b, WINDOW), length(b, COEF)
-    for j in range(length(b, Y)):
+    size, d = varma.window_size, varma.regressors
+    for j in range(varma.channels):
         for c in range(size):
-            mat(b, TRANSPOSED)[first + j, c] = coef[d - size + c, j]
+            varma.transposed[first + j, c] = coef[d - size + c, j]
 
 
 @inline
-def take_inputs(b: Vec, inputs: Mat, t: int) -> None:
-    for j in range(length(b, X)):
-        vec(b, X)[j] = inputs[t, j]
+def take_inputs(varma: Lagged, inputs: Mat, t: int) -> None:
+    for j in range(varma.inputs):
+        varma.x[j] = inputs[t, j]
 
 
 @inline
-def pass_row(b: Vec, mean: Vec) -> None:
+def pass_row(varma: Lagged, mean: Vec) -> None:
     """Move the window on by a row that was not observed."""
-    n = length(b, Y)
-    clear(vec(b, Z), padded(n))
-    shift(vec(b, WINDOW), vec(b, WINDOW), mean, vec(b, Z), n, length(b, P_LAGS), length(b, WINDOW))
-    for j in range(length(b, X)):
-        if not math.isnan(vec(b, X)[j]):
-            vec(b, LAST)[n + j] = vec(b, X)[j]
+    n = varma.channels
+    clear(varma.z, padded(n))
+    shift(varma.window, varma.window, mean, varma.z, n, varma.ar_order, varma.window_size)
+    for j in range(varma.inputs):
+        if not math.isnan(varma.x[j]):
+            varma.last[n + j] = varma.x[j]
 
 
 @inline
@@ -52,14 +51,21 @@ def clear_spread(out: Mat, horizon: int, planes: int, n: int) -> None:
 
 
 @kernel
-def spread(b: Vec, kind: int, rows: Mat, count: int, sizes: Mat, a: int, horizon: int, out: Mat, planes: int) -> None:
+def spread(
+    varma: Lagged, kind: int, rows: Mat, count: int, sizes: Mat, a: int, horizon: int, out: Mat, planes: int
+) -> None:
     """Add what `count` sources, at most n, give to the variances in plane 1, and to any covariances after it.
 
     NOISE comes first: each row has its own, so its sums run on from row to row. Coefficient errors are `rows`
     times column `a` of `sizes`. TRANSPOSED has the first row's coefficients, and then those of later rows.
     """
-    n, size, p, errors = length(b, Y), length(b, WINDOW), length(b, P_LAGS), mat(b, ERRORS)
-    width, fresh, shock = padded(n), size, size + n  # rows of ERRORS, after the window's
+    n = varma.channels
+    size = varma.window_size
+    p = varma.ar_order
+    errors = varma.errors
+    width = padded(n)
+    fresh = size
+    shock = size + n  # rows of ERRORS, after the window's
     for c in range(size):
         clear(errors[c], width)
         for s in range(count if kind == WINDOW_SOURCES else 0):
@@ -70,10 +76,12 @@ def spread(b: Vec, kind: int, rows: Mat, count: int, sizes: Mat, a: int, horizon
             errors[shock + j, s] = rows[s, j]
     for t in range(horizon):
         weight = sizes[t, a] if kind == COEFFICIENTS else 1.0 if t == 0 else 0.0
-        coef, lags = corner(mat(b, TRANSPOSED), n if t else 0, 0), size if t > 0 or kind == WINDOW_SOURCES else 0
+        coef = corner(varma.transposed, n if t else 0, 0)
+        lags = size if t > 0 or kind == WINDOW_SOURCES else 0
         multiply(corner(errors, fresh, 0), coef, errors, n, lags, width, n, size)
         for j in range(n):
-            row, total = errors[fresh + j], 0.0
+            row = errors[fresh + j]
+            total = 0.0
             add(row, weight, errors[shock + j], width)
             for s in range(count):
                 total += row[s] * row[s]

@@ -3,33 +3,41 @@
 import math
 
 from ...linalg.dense import clear, padded
+from ...runtime.fields import scalar, scratch, size, state
 from ...runtime.jit import inline
-from ...runtime.pointers import Vec, length, vec
-from ...statespace.family import GATED, X, Y
+from ...runtime.pointers import Mat, Vec
+from ...steps.row import GatedRow
 
-LAGGED = GATED.extend()
-INTERCEPT = LAGGED.scalar("intercept")
-WINDOW = LAGGED.state("window", "window")
-COEF = LAGGED.state("coef", "regressor", "channel")
-LAST = LAGGED.state("last", "series")  # series: the channels, then the inputs
-ORIGIN = LAGGED.state("origin", "series")
-P_LAGS = LAGGED.scratch("p", "p")  # only its length is used
-Z = LAGGED.scratch("z", "column")
-ERRORS = LAGGED.scratch("errors", "error", "channel")
-TRANSPOSED = LAGGED.scratch("transposed", "twice", "window")
-ZEROS = LAGGED.scratch("zeros", "unknown")
+
+class Lagged(GatedRow):
+    window_size: int = size("window")
+    regressors: int = size("regressor")
+    columns: int = size("column")
+    ar_order: int = size("p")
+    intercept: float = scalar()
+    window: Vec = state("window")
+    coef: Mat = state("regressor", "channel")
+    last: Vec = state("series")  # series: the channels, then the inputs
+    origin: Vec = state("series")
+    z: Vec = scratch("column")  # the regressors
+    errors: Mat = scratch("error", "channel")
+    transposed: Mat = scratch("twice", "window")
+    zeros: Vec = scratch("unknown")
 
 
 @inline
-def regressors(b: Vec) -> Vec:
+def regressors(varma: Lagged) -> Vec:
     """Z = (1, inputs, window). A missing input keeps its last value."""
-    n, k, z, x = length(b, Y), length(b, X), vec(b, Z), vec(b, X)
-    clear(z, padded(length(b, Z)))
-    z[0] = b[INTERCEPT]
+    n = varma.channels
+    k = varma.inputs
+    z = varma.z
+    x = varma.x
+    clear(z, padded(varma.columns))
+    z[0] = varma.intercept
     for j in range(k):
-        z[1 + j] = (vec(b, LAST)[n + j] if math.isnan(x[j]) else x[j]) - vec(b, ORIGIN)[n + j]
-    for j in range(length(b, WINDOW)):
-        z[1 + k + j] = vec(b, WINDOW)[j]
+        z[1 + j] = (varma.last[n + j] if math.isnan(x[j]) else x[j]) - varma.origin[n + j]
+    for j in range(varma.window_size):
+        z[1 + k + j] = varma.window[j]
     return z
 
 

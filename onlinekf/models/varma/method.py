@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace.family import Family
+from ...steps.family import Family
 
 
 class Standing(NamedTuple):

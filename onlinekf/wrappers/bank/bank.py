@@ -13,8 +13,8 @@ from ... import checks, registry
 from ...errors import InputError
 from ...runtime.packed import FORMAT, check_size
 from ...runtime.pointers import Array
-from ...statespace import stacks
-from ...statespace.passes import Pass
+from ...steps import stacks
+from ...steps.passes import Pass
 from ...stream.estimator import Checked, Compiled, Saved
 from ...stream.forecaster import MAX_HORIZON
 from ...stream.layout import Laid, check_plan, lay_out, report
@@ -269,7 +269,7 @@ class Bank(Saved):
         )
         values, controls = self._admit(table, inputs)
         slots, out = self._place(distinct, slots)[codes[rows]], self._blank_pass(len(keys) if record else 0)
-        laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout.names)
+        laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout)
         if self._watches:
             self._said = self._watches.run(model, self._blocks, keys, slots, schedule, laid, self._clocks, out)
         lives = 0 if self._watches else schedule.lives.max(initial=-1) + 1
@@ -389,7 +389,9 @@ class Bank(Saved):
             twin.state.block[:] = self._blocks[self._slots[key]]
             twin.set_clock(self._clocks.own.get(key, shared))
             inputs = twin.future(horizon, None if xs is None else np.asarray(xs)[:, i])
-            found.append((twin.foresee(inputs, 2 + twin.state.sizes.get("knot", 0)), twin.timeline(len(inputs))))
+            found.append(
+                (twin.forecast_planes(inputs, 2 + twin.state.sizes.get("knot", 0)), twin.timeline(len(inputs)))
+            )
         if len({out.shape for out, _ in found}) != 1:
             raise ValueError("a forecast needs keys, and a horizon that is the same number of rows for each")
         return Forecasts(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.pointers import Array
-from ...statespace.passes import Pass
+from ...steps.passes import Pass
 from ...stream.layout import Laid
 from ...stream.protocol import Core
 from ...stream.tables import taken

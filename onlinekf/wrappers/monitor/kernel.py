@@ -8,11 +8,24 @@ import math
 
 from ...linalg.dense import copy
 from ...runtime.jit import entry, inline, kernel
-from ...runtime.packed import STATE_START
-from ...runtime.pointers import Array, Vec, column, length, mat, table, tail, vec, view
-from ...statespace.family import LARGEST, ON_TRIAL
+from ...runtime.pointers import Array, Vec, column, table, view
+from ...steps.row import LARGEST, ON_TRIAL, block_of, is_observed
 from . import layout as f
-from .layout import BIAS, JUMP, LEVEL, NOISY, NOVELTY, ROUGHNESS, SHIFT, SOUND, SPIKE, STUCK, raise_alarm
+from .layout import (
+    BIAS,
+    JUMP,
+    LEVEL,
+    NOISY,
+    NOVELTY,
+    ROUGHNESS,
+    SHIFT,
+    SOUND,
+    SPIKE,
+    STUCK,
+    Channel,
+    Habits,
+    raise_alarm,
+)
 from .runs import repeats_of, watch_runs
 from .statistics import learn_habits, measure, threshold
 
@@ -29,139 +42,166 @@ _WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 28.0, 1.7, 2.6  # for so long after an al
 
 
 @inline
-def _end_fault(channel: Vec, abruptly: bool) -> None:
-    channel[f.FAULT], channel[f.GRACE] = SOUND, f.GRACE_VALUES
+def _end_fault(channel: Channel, abruptly: bool) -> None:
+    channel.fault = SOUND
+    channel.grace = f.GRACE_VALUES
     if abruptly:
-        channel[f.RUNNING_BIAS], channel[f.RUNNING_LEVEL], channel[f.RUNNING_ROUGHNESS] = 0.0, 0.0, 1.0
+        channel.running_bias = 0.0
+        channel.running_level = 0.0
+        channel.running_roughness = 1.0
 
 
 @kernel
-def _undoes_shift(channel: Vec, level: float) -> bool:
+def _undoes_shift(channel: Channel, level: float) -> bool:
     """If this level is the one before a shift that became the new normal, that fault is over, and this is none."""
-    undone = channel[f.UNDOABLE] > 0.0 and -1.6 < (level - channel[f.MEAN]) / channel[f.ACCEPTED] < -0.4
+    undone = channel.undoable > 0.0 and -1.6 < (level - channel.mean) / channel.accepted < -0.4
     if undone:
-        channel[f.MEAN] -= channel[f.ACCEPTED]
-        channel[f.SUSPECT] = channel[f.UNDOABLE] = 0.0
+        channel.mean -= channel.accepted
+        channel.suspect = channel.undoable = 0.0
         _end_fault(channel, True)
     return undone
 
 
 @kernel
-def _try_suspect(channel: Vec, error: float, z: float) -> None:
+def _try_suspect(channel: Channel, error: float, z: float) -> None:
     """One more value after a jump. Two ordinary ones make it a spike; else some more show a shift or noise."""
-    jump = channel[f.VALUE] - channel[f.EXPECTED]
+    jump = channel.value - channel.expected
     share = error / jump
     ordinary = abs(z) < 2.5 and abs(share) < 0.6 or abs(share) < 0.08
-    count = channel[f.SUSPECT] = channel[f.SUSPECT] + 1.0
-    channel[f.SUM] += share
-    channel[f.SQUARES] += share * share
-    channel[f.WILD] += 0.0 if ordinary else 1.0
-    channel[f.TAME] = channel[f.TAME] + 1.0 if ordinary else 0.0
-    if channel[f.TAME] >= 2.0 and channel[f.WILD] < 3.0:
+    count = channel.suspect = channel.suspect + 1.0
+    channel.sum += share
+    channel.squares += share * share
+    channel.wild += 0.0 if ordinary else 1.0
+    channel.tame = channel.tame + 1.0 if ordinary else 0.0
+    if channel.tame >= 2.0 and channel.wild < 3.0:
         raise_alarm(channel, SPIKE, count - 1.0)
-    elif count >= _TRIAL and (repeats_of(channel)[f.RUN] < 3.0 or count > _LONGEST_TRIAL):  # it may yet be stuck
-        steady = channel[f.SUM] * channel[f.SUM] > 0.75 * count * channel[f.SQUARES]
-        size = channel[f.SUM] * jump / count
-        if steady and _undoes_shift(channel, channel[f.EXPECTED] + size):
+    elif count >= _TRIAL and (repeats_of(channel).rows < 3.0 or count > _LONGEST_TRIAL):  # it may yet be stuck
+        steady = channel.sum * channel.sum > 0.75 * count * channel.squares
+        size = channel.sum * jump / count
+        if steady and _undoes_shift(channel, channel.expected + size):
             return
-        raise_alarm(channel, SHIFT if steady else NOISY if channel[f.WILD] >= 3.0 else SPIKE, count - 1.0)
-        clear = abs(size) > min(_CLEAR_SPREADS * channel[f.SPREAD], _CLEAR_ERRORS * channel[f.ERROR])
-        channel[f.SUM] = size if clear else 0.0
+        raise_alarm(channel, SHIFT if steady else NOISY if channel.wild >= 3.0 else SPIKE, count - 1.0)
+        clear = abs(size) > min(_CLEAR_SPREADS * channel.spread, _CLEAR_ERRORS * channel.error)
+        channel.sum = size if clear else 0.0
 
 
 @kernel
-def _follow_fault(b: Vec, channel: Vec, y: float, excess: Vec) -> None:
+def _follow_fault(habits: Habits, channel: Channel, y: float, excess: Vec) -> None:
     """A shift or a noisy spell ends when its statistics fall back, or in the end becomes the new normal."""
-    channel[f.LASTED] += 1.0
-    size, strongest = channel[f.SUM], max(excess[BIAS], max(excess[LEVEL], excess[ROUGHNESS]))
-    jumped = channel[f.FAULT] == SHIFT and size != 0.0  # it began with a jump of this size
+    channel.lasted += 1.0
+    size = channel.sum
+    strongest = max(excess[BIAS], max(excess[LEVEL], excess[ROUGHNESS]))
+    jumped = channel.fault == SHIFT and size != 0.0  # it began with a jump of this size
     if jumped:
-        calm = (y - channel[f.EXPECTED]) / size < 0.35 and excess[BIAS] < 0.5
+        calm = (y - channel.expected) / size < 0.35 and excess[BIAS] < 0.5
     else:
-        calm = strongest < (_CALM_FROZEN if b[f.FROZEN] == 1.0 else _CALM)
-    channel[f.CALM] = channel[f.CALM] + 1.0 if calm else 0.0
-    jumped_back = jumped and (y - channel[f.LAST]) / size < -0.7 and abs(size) > 6.0 * channel[f.CHANGE]
-    faded = not jumped_back and channel[f.CALM] >= _CALM_VALUES
-    accepted = not jumped_back and not faded and channel[f.LASTED] > _NEW_NORMAL and b[f.FROZEN] == 0.0
+        calm = strongest < (_CALM_FROZEN if habits.frozen == 1.0 else _CALM)
+    channel.calm = channel.calm + 1.0 if calm else 0.0
+    jumped_back = jumped and (y - channel.last) / size < -0.7 and abs(size) > 6.0 * channel.change
+    faded = not jumped_back and channel.calm >= _CALM_VALUES
+    accepted = not jumped_back and not faded and channel.lasted > _NEW_NORMAL and habits.frozen == 0.0
     if accepted:
-        channel[f.MEAN] += size if jumped else channel[f.RUNNING_LEVEL] * channel[f.SPREAD]
-        channel[f.LOW], channel[f.HIGH] = min(channel[f.LOW], y), max(channel[f.HIGH], y)
-        channel[f.ACCEPTED], channel[f.UNDOABLE] = size, _UNDOABLE if jumped else 0.0
+        channel.mean += size if jumped else channel.running_level * channel.spread
+        channel.low = min(channel.low, y)
+        channel.high = max(channel.high, y)
+        channel.accepted = size
+        channel.undoable = _UNDOABLE if jumped else 0.0
     if accepted or jumped_back or faded:
         _end_fault(channel, not faded)
 
 
 @inline
-def _look_for_fault(channel: Vec, y: float, expected: float, z: float, excess: Vec, fault: float) -> None:
+def _look_for_fault(channel: Channel, y: float, expected: float, z: float, excess: Vec, fault: float) -> None:
     """`fault` is the one that was going on before this value."""
-    jump, slow, wary = max(excess[JUMP], excess[NOVELTY]), max(excess[BIAS], excess[LEVEL]), channel[f.WARY] > 0.0
-    bar = max(1.0, _WARY_JUMP * channel[f.HEIGHT]) if wary else 1.0
-    jumped = jump > (bar if fault == SOUND else 2.0 * max(bar, channel[f.HEIGHT])) and fault != NOISY
+    jump = max(excess[JUMP], excess[NOVELTY])
+    slow = max(excess[BIAS], excess[LEVEL])
+    wary = channel.wary > 0.0
+    bar = max(1.0, _WARY_JUMP * channel.height) if wary else 1.0
+    jumped = jump > (bar if fault == SOUND else 2.0 * max(bar, channel.height)) and fault != NOISY
     tipped = fault == SOUND and max(slow, excess[ROUGHNESS]) > (_WARY_SLOW if wary else 1.0)
     if y != expected and (jumped or tipped and slow > excess[ROUGHNESS] and abs(z) > _WILD):
-        channel[f.SUSPECT] = channel[f.SUM] = channel[f.SQUARES] = channel[f.WILD] = 1.0
-        channel[f.TAME], channel[f.VALUE], channel[f.EXPECTED], channel[f.FAULT] = 0.0, y, expected, SOUND
-    elif tipped and not 0.0 < repeats_of(channel)[f.RUN] < _LONGEST_TRIAL:  # it may yet be stuck
-        channel[f.SUM], channel[f.VALUE], channel[f.EXPECTED] = 0.0, y, expected
-        rough = excess[ROUGHNESS] > slow and abs(channel[f.RUNNING_BIAS]) < 0.6 * channel[f.RUNNING_ROUGHNESS]
+        channel.suspect = channel.sum = channel.squares = channel.wild = 1.0
+        channel.tame = 0.0
+        channel.value = y
+        channel.expected = expected
+        channel.fault = SOUND
+    elif tipped and not 0.0 < repeats_of(channel).rows < _LONGEST_TRIAL:  # it may yet be stuck
+        channel.sum = 0.0
+        channel.value = y
+        channel.expected = expected
+        rough = excess[ROUGHNESS] > slow and abs(channel.running_bias) < 0.6 * channel.running_roughness
         if not _undoes_shift(channel, y):
             raise_alarm(channel, NOISY if rough else SHIFT, 0.0)
 
 
 @kernel
-def _watch_value(b: Vec, j: int, y: float, expected: float, std: float, misled: bool) -> float:
+def _watch_value(habits: Habits, j: int, y: float, expected: float, std: float, misled: bool) -> float:
     """Returns how near the value is to an alarm. The model is `misled` by a channel whose fault is new."""
-    channel, found, excess, error = mat(b, f.CHANNEL)[j], mat(b, f.FOUND)[0], mat(b, f.FOUND)[1], y - expected
-    z, score = measure(b, channel, y, error, std, found), 0.0
-    fault, suspect, warm = channel[f.FAULT], channel[f.SUSPECT] > 0.0, channel[f.COUNT] > f.WARM
+    channel = habits.channel[j]
+    found = habits.found[0]
+    excess = habits.found[1]
+    error = y - expected
+    z = measure(habits, channel, y, error, std, found)
+    score = 0.0
+    fault = channel.fault
+    suspect = channel.suspect > 0.0
+    warm = channel.count > f.WARM
     if misled and fault == SOUND:
         found[JUMP], found[BIAS] = found[JUMP] / _MISLED, found[BIAS] / _MISLED
-    if channel[f.GRACE] > 0.0:
-        found[JUMP] = found[NOVELTY] = channel[f.RUNNING_BIAS] = 0.0
-        channel[f.RUNNING_ROUGHNESS] = min(1.0, channel[f.RUNNING_ROUGHNESS])
-    channel[f.GRACE], channel[f.WARY] = max(0.0, channel[f.GRACE] - 1.0), max(0.0, channel[f.WARY] - 1.0)
-    channel[f.UNDOABLE] = max(0.0, channel[f.UNDOABLE] - 1.0)
+    if channel.grace > 0.0:
+        found[JUMP] = found[NOVELTY] = channel.running_bias = 0.0
+        channel.running_roughness = min(1.0, channel.running_roughness)
+    channel.grace = max(0.0, channel.grace - 1.0)
+    channel.wary = max(0.0, channel.wary - 1.0)
+    channel.undoable = max(0.0, channel.undoable - 1.0)
     for k in range(f.STATISTICS):
-        excess[k] = found[k] / threshold(b, j, k)
+        excess[k] = found[k] / threshold(habits, j, k)
         score = max(score, excess[k])
     if suspect:
         _try_suspect(channel, error, z)
     elif fault in (SHIFT, NOISY):
-        _follow_fault(b, channel, y, excess)
-    if warm and not suspect and channel[f.GRACE] == 0.0 and fault != STUCK:
+        _follow_fault(habits, channel, y, excess)
+    if warm and not suspect and channel.grace == 0.0 and fault != STUCK:
         _look_for_fault(channel, y, expected, z, excess, fault)
     if score > 1.0 and warm:
-        height = channel[f.HEIGHT] if channel[f.WARY] > 0.0 else 0.0
-        channel[f.HEIGHT], channel[f.WARY] = max(height, max(excess[JUMP], excess[NOVELTY])), _WARY_VALUES
-    if b[f.FROZEN] == 0.0 and fault != STUCK and channel[f.FAULT] != STUCK:
-        learn_habits(b, j, y, error, found, fault == SOUND)
+        height = channel.height if channel.wary > 0.0 else 0.0
+        channel.height = max(height, max(excess[JUMP], excess[NOVELTY]))
+        channel.wary = _WARY_VALUES
+    if habits.frozen == 0.0 and fault != STUCK and channel.fault != STUCK:
+        learn_habits(habits, j, y, error, found, fault == SOUND)
     return score
 
 
 @kernel
-def _step(b: Vec, row: Vec, forecast: Vec) -> int:
-    n, outcome, misled, b[f.SCORE] = length(b, f.CHANNEL), QUIET, False, 0.0
+def _step(habits: Habits, row: Vec, forecast: Vec) -> int:
+    n = habits.channels
+    outcome = QUIET
+    misled = False
+    habits.score = 0.0
     for j in range(n):
         if abs(row[j]) > LARGEST:
             return REFUSED
-        misled |= mat(b, f.CHANNEL)[j, f.FAULT] in (SHIFT, NOISY) and mat(b, f.CHANNEL)[j, f.LASTED] < _MISLED_VALUES
+        misled |= habits.channel[j].fault in (SHIFT, NOISY) and habits.channel[j].lasted < _MISLED_VALUES
     for j in range(n):
-        channel, y = mat(b, f.CHANNEL)[j], row[j]
-        before, channel[f.RAISED] = channel[f.FAULT], SOUND
-        channel[f.FAULT] = SOUND if before == SPIKE else before
-        if channel[f.COUNT] > 0.0:
-            b[f.SCORE] = max(b[f.SCORE], watch_runs(b, channel, y, forecast[j]))
-            if y == y:
-                b[f.SCORE] = max(b[f.SCORE], _watch_value(b, j, y, forecast[j], forecast[n + j], misled))
-        elif y == y:
-            channel[f.LOW] = channel[f.HIGH] = channel[f.MEAN] = y
-        if y == y:
-            channel[f.LAST], channel[f.COUNT] = y, channel[f.COUNT] + 1.0
-        if channel[f.SUSPECT] > 0.0 and channel[f.TAME] == 0.0 or channel[f.FAULT] == STUCK:
+        channel = habits.channel[j]
+        y = row[j]
+        before = channel.fault
+        channel.raised = SOUND
+        channel.fault = SOUND if before == SPIKE else before
+        if channel.count > 0.0:
+            habits.score = max(habits.score, watch_runs(habits, channel, y, forecast[j]))
+            if is_observed(y):
+                habits.score = max(habits.score, _watch_value(habits, j, y, forecast[j], forecast[n + j], misled))
+        elif is_observed(y):
+            channel.low = channel.high = channel.mean = y
+        if is_observed(y):
+            channel.last = y
+            channel.count = channel.count + 1.0
+        if channel.suspect > 0.0 and channel.tame == 0.0 or channel.fault == STUCK:
             row[j] = math.nan
-        if channel[f.RAISED] != SOUND or channel[f.FAULT] != before:
+        if channel.raised != SOUND or channel.fault != before:
             outcome = CHANGED
-        elif channel[f.FAULT] != SOUND:
+        elif channel.fault != SOUND:
             outcome = max(outcome, ACTIVE)
     return outcome
 
@@ -172,14 +212,14 @@ def step(buffer: Array, row: Array, forecast: Array, commit: bool) -> int:
 
     Without `commit`, only SCORE changes.
     """
-    b = view(buffer)
-    n = length(b, f.CHANNEL)
+    habits = Habits(view(buffer))
+    n = habits.channels
     if not commit:
-        copy(vec(b, f.FRONT), tail(b, STATE_START), length(b, f.FRONT))
-        b[f.FROZEN] = b[f.FROZEN] or ON_TRIAL
-    outcome = _step(b, column(row, n), table(forecast, 2, n)[0])
+        copy(habits.front, block_of(habits), habits.front_size)
+        habits.frozen = habits.frozen or ON_TRIAL
+    outcome = _step(habits, column(row, n), table(forecast, 2, n)[0])
     if not commit:
-        score = b[f.SCORE]
-        copy(tail(b, STATE_START), vec(b, f.FRONT), length(b, f.FRONT))
-        b[f.SCORE] = score
+        score = habits.score
+        copy(block_of(habits), habits.front, habits.front_size)
+        habits.score = score
     return outcome

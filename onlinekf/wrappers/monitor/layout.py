@@ -1,8 +1,8 @@
 """The monitor's state: a row of habits for each channel, and a record of peaks for each of its statistics."""
 
+from ...runtime.fields import Record, Rows, Whole, learnt, run, scalar, scratch, size, state
 from ...runtime.jit import inline
-from ...runtime.packed import Layout
-from ...runtime.pointers import Vec
+from ...runtime.pointers import Mat, Vec
 from .thresholds import RECORD
 
 KINDS = "spike", "shift", "noisy", "stuck", "silent"
@@ -11,26 +11,74 @@ JUMP, NOVELTY, BIAS, LEVEL, ROUGHNESS, STATISTICS = range(6)
 WARM = 64.0  # values before a channel may raise an alarm, unless it goes silent
 GRACE_VALUES = 6.0  # the way back from a fault is no new one
 
-LAYOUT = Layout()
-SHARE = LAYOUT.scalar("false_alarms")
-FROZEN = LAYOUT.scalar("frozen")  # 0 or 1; in a question, 2
-SCORE = LAYOUT.scalar("score")
-CHANNEL = LAYOUT.state("channel", "channel", 44)
-COUNT, LAST, LOW, HIGH, MEAN, SPREAD, ERROR, CHANGE = range(8)  # the last three are mean sizes
-RUNNING_BIAS, RUNNING_LEVEL, RUNNING_ROUGHNESS = 8, 9, 10
-FAULT, LASTED, CALM, VALUE, EXPECTED, BEGAN, RAISED, WARY, HEIGHT = range(11, 20)  # of the latest fault
-SUSPECT, SUM, SQUARES, WILD, TAME = range(20, 25)  # the values since a jump, and their errors in units of its own
-GRACE = 25
-REPEATS, RESTS, GAPS = 26, 30, 34  # a repeated value, a repeated resting value and a gap have four entries each:
-RUN, LONGEST, STARTS, STEPS = range(4)  # its rows; the longest that were usual; how many began, and went on
-REST, PRIOR = 38, 39  # the value that it has stayed at longest; the one before the last value
-ACCEPTED, UNDOABLE = 40, 41  # a shift that became the new normal; for how many more values its way back is no fault
-RECORDS = LAYOUT.learnt("records", "record", RECORD)
-FRONT = LAYOUT.scratch("front", "front")
-FOUND = LAYOUT.scratch("found", 2, 8)  # a value's statistics, and each over its threshold
+
+class Run(Record):
+    """Of a repeated value, or of none."""
+
+    rows: float
+    longest: float  # of the usual ones
+    starts: float  # how many began
+    steps: float  # and how often one went on
+
+
+class Channel(Record):
+    count: float
+    last: float
+    low: float
+    high: float
+    mean: float
+    spread: float  # the mean size of a deviation from the mean
+    error: float  # of an error
+    change: float  # and of a change
+    running_bias: float
+    running_level: float
+    running_roughness: float
+    # The latest fault
+    fault: float
+    lasted: float
+    calm: float
+    value: float
+    expected: float
+    began: float
+    raised: float
+    wary: float
+    height: float
+    # The values since a jump, and their errors in units of its own
+    suspect: float
+    sum: float
+    squares: float
+    wild: float
+    tame: float
+    grace: float
+    repeats: Run
+    rests: Run  # repeats of zero, or of the value `rest`
+    gaps: Run
+    rest: float  # the value that it has stayed at longest
+    prior: float  # the one before the last value
+    accepted: float  # a shift that became the new normal
+    undoable: float  # for how many more values its way back is no fault
+    spare: Vec = run(2)
+
+
+class Habits(Whole):
+    channels: int = size("channel")
+    front_size: int = size("front")
+    false_alarms: float = scalar()
+    frozen: float = scalar()  # 0 or 1; in a question, 2
+    score: float = scalar()
+    channel: Rows[Channel] = state("channel", Channel)
+    records: Mat = learnt("record", RECORD)
+    front: Vec = scratch("front")
+    found: Mat = scratch(2, 8)  # a value's statistics, and each over its threshold
+
+
+SCORE = Habits.layout.scalars["score"]
 
 
 @inline
-def raise_alarm(channel: Vec, kind: float, began: float) -> None:
-    channel[FAULT] = channel[RAISED] = kind
-    channel[BEGAN], channel[LASTED], channel[CALM], channel[SUSPECT] = began, 0.0, 0.0, 0.0
+def raise_alarm(channel: Channel, kind: float, began: float) -> None:
+    channel.fault = channel.raised = kind
+    channel.began = began
+    channel.lasted = 0.0
+    channel.calm = 0.0
+    channel.suspect = 0.0

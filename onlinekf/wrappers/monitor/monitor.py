@@ -9,7 +9,7 @@ from river import base
 
 from ... import checks, registry
 from ...runtime.pointers import Array
-from ...statespace.family import out_of_range
+from ...steps.row import out_of_range
 from ...stream.estimator import Saved
 from ...stream.forecaster import NOTHING, Forecaster
 from ...stream.layout import Laid, report

@@ -6,9 +6,9 @@ The constants were chosen together, by the scores that docs/monitor.md reports.
 import math
 
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Vec, length, mat
+from ...runtime.pointers import Vec
 from . import layout as f
-from .layout import BIAS, JUMP, LEVEL, NOVELTY, ROUGHNESS, STATISTICS
+from .layout import BIAS, JUMP, LEVEL, NOVELTY, ROUGHNESS, STATISTICS, Channel, Habits
 from .thresholds import THRESHOLD, VALUES, note
 
 # For each statistic: jump, novelty, bias, level, roughness.
@@ -36,56 +36,73 @@ def _clip(value: float, limit: float) -> float:
 
 
 @kernel
-def measure(b: Vec, channel: Vec, y: float, error: float, std: float, found: Vec) -> float:
+def measure(habits: Habits, channel: Channel, y: float, error: float, std: float, found: Vec) -> float:
     """Put the statistics in `found`. Returns the error in deviations."""
-    usual, change, span = 1.25 * channel[f.ERROR], abs(y - channel[f.LAST]), channel[f.HIGH] - channel[f.LOW]
+    usual = 1.25 * channel.error
+    change = abs(y - channel.last)
+    span = channel.high - channel.low
     variance = _MODEL_SHARE * std * std + (1.0 - _MODEL_SHARE) * usual * usual
     z = _clip(error / math.sqrt(variance), 1e6) if error and std < math.inf else 0.0
-    channel[f.RUNNING_BIAS] += _BIAS_RATE * (_clip(z, _BIAS_LIMIT) - channel[f.RUNNING_BIAS])
-    if channel[f.SPREAD] > 0.0:
-        level = _clip((y - channel[f.MEAN]) / channel[f.SPREAD], _LEVEL_LIMIT)
-        channel[f.RUNNING_LEVEL] += _LEVEL_RATE * (level - channel[f.RUNNING_LEVEL])
-    if channel[f.ERROR] > 0.0 and channel[f.CHANGE] > 0.0:
-        rough = min(abs(error) / channel[f.ERROR], _ROUGH_CHANGE * change / channel[f.CHANGE])
-        channel[f.RUNNING_ROUGHNESS] += _ROUGHNESS_RATE * (min(rough, _ROUGHNESS_LIMIT) - channel[f.RUNNING_ROUGHNESS])
-    found[JUMP], found[BIAS], found[ROUGHNESS] = abs(z), abs(channel[f.RUNNING_BIAS]), channel[f.RUNNING_ROUGHNESS]
-    found[NOVELTY] = max(0.0, max(y - channel[f.HIGH], channel[f.LOW] - y)) / span if span > 0.0 else 0.0
-    found[LEVEL] = abs(channel[f.RUNNING_LEVEL])
-    if length(b, f.CHANNEL) > 1:  # another channel's fault spoils this one's forecast, but does not move its values
-        found[JUMP] *= min(1.0, change / (_OWN_CHANGE * channel[f.CHANGE])) if channel[f.CHANGE] > 0.0 else 1.0
+    channel.running_bias += _BIAS_RATE * (_clip(z, _BIAS_LIMIT) - channel.running_bias)
+    if channel.spread > 0.0:
+        level = _clip((y - channel.mean) / channel.spread, _LEVEL_LIMIT)
+        channel.running_level += _LEVEL_RATE * (level - channel.running_level)
+    if channel.error > 0.0 and channel.change > 0.0:
+        rough = min(abs(error) / channel.error, _ROUGH_CHANGE * change / channel.change)
+        channel.running_roughness += _ROUGHNESS_RATE * (min(rough, _ROUGHNESS_LIMIT) - channel.running_roughness)
+    found[JUMP] = abs(z)
+    found[BIAS] = abs(channel.running_bias)
+    found[ROUGHNESS] = channel.running_roughness
+    found[NOVELTY] = max(0.0, max(y - channel.high, channel.low - y)) / span if span > 0.0 else 0.0
+    found[LEVEL] = abs(channel.running_level)
+    if habits.channels > 1:  # another channel's fault spoils this one's forecast, but does not move its values
+        found[JUMP] *= min(1.0, change / (_OWN_CHANGE * channel.change)) if channel.change > 0.0 else 1.0
         found[BIAS] *= min(1.0, found[LEVEL])
     return z
 
 
 @inline
-def threshold(b: Vec, j: int, k: int) -> float:
-    channel, record = mat(b, f.CHANNEL)[j], mat(b, f.RECORDS)[j * STATISTICS + k]
+def threshold(habits: Habits, j: int, k: int) -> float:
+    channel = habits.channel[j]
+    record = habits.records[j * STATISTICS + k]
     found = record[THRESHOLD] if record[VALUES] > 32.0 else 3.0 * _LEAST[k]
-    if b[f.FROZEN] != 1.0:  # a few peaks say too little of the tail
-        youth = 1.0 + _YOUTH[k] * min(1.0, 1e-4 / b[f.SHARE]) / channel[f.COUNT]
+    if habits.frozen != 1.0:  # a few peaks say too little of the tail
+        youth = 1.0 + _YOUTH[k] * min(1.0, 1e-4 / habits.false_alarms) / channel.count
         return max(found, youth * _LEAST[k]) if k == JUMP else youth * found
-    if k == LEVEL and channel[f.CHANGE] > 0.0:
-        wander = max(1.0, 2.0 * (channel[f.SPREAD] / channel[f.CHANGE]) ** 2)  # 1 / (1 - the autocorrelation)
+    if k == LEVEL and channel.change > 0.0:
+        wander = max(1.0, 2.0 * (channel.spread / channel.change) ** 2)  # 1 / (1 - the autocorrelation)
         return max(_FROZEN_CAUTION[k] * found, _WANDER * wander**_WANDER_POWER)
     return _FROZEN_CAUTION[k] * found
 
 
+@inline
+def _mean_size(mean: float, size: float, rate: float, most: float) -> float:
+    """One size counts as at `most` so many times the mean."""
+    return mean + rate * ((min(size, most * mean) if mean > 1e-9 * size else size) - mean)
+
+
 @kernel
-def learn_habits(b: Vec, j: int, y: float, error: float, found: Vec, sound: bool) -> None:
-    channel, others = mat(b, f.CHANNEL)[j], min(8, length(b, f.CHANNEL) - 1)
-    count, span, stricter = channel[f.COUNT], channel[f.HIGH] - channel[f.LOW], math.sqrt(math.sqrt(1e-4 / b[f.SHARE]))
+def learn_habits(habits: Habits, j: int, y: float, error: float, found: Vec, sound: bool) -> None:
+    channel = habits.channel[j]
+    others = min(8, habits.channels - 1)
+    count = channel.count
+    span = channel.high - channel.low
+    stricter = math.sqrt(math.sqrt(1e-4 / habits.false_alarms))
     for k in range(STATISTICS if count > 16.0 and sound else 0):
-        record, caution = mat(b, f.RECORDS)[j * STATISTICS + k], 1.0 + _CAUTION[k] * others
+        record = habits.records[j * STATISTICS + k]
+        caution = 1.0 + _CAUTION[k] * others
         value = min(found[k], _COUNTED * max(record[THRESHOLD], 1.2 * _LEAST[k]))
         if k == NOVELTY and count < 200.0:
             value = min(value, 0.05)  # at first, much is new
-        note(record, value, _SHARES[k] * b[f.SHARE], _LEAST[k], _REACH[k] * caution, _MARGIN * caution)
+        note(record, value, _SHARES[k] * habits.false_alarms, _LEAST[k], _REACH[k] * caution, _MARGIN * caution)
         record[THRESHOLD] = min(record[THRESHOLD], _MOST[k] * stricter)
-    rate, most = max(_HABIT_RATE, 1.0 / count), 1e9 if count < 16.0 else 10.0
-    deviation, change = y - channel[f.MEAN], y - channel[f.LAST]
-    for at, size in (f.SPREAD, abs(deviation)), (f.ERROR, abs(error)), (f.CHANGE, abs(change)):
-        channel[at] += rate * ((min(size, most * channel[at]) if channel[at] > 1e-9 * size else size) - channel[at])
-    channel[f.MEAN] += max(_HABIT_RATE, 1.0 / (count + 1.0)) * _clip(deviation, most * channel[f.SPREAD] + 1e-300)
+    rate = max(_HABIT_RATE, 1.0 / count)
+    most = 1e9 if count < 16.0 else 10.0
+    deviation, change = y - channel.mean, y - channel.last
+    channel.spread = _mean_size(channel.spread, abs(deviation), rate, most)
+    channel.error = _mean_size(channel.error, abs(error), rate, most)
+    channel.change = _mean_size(channel.change, abs(change), rate, most)
+    channel.mean += max(_HABIT_RATE, 1.0 / (count + 1.0)) * _clip(deviation, most * channel.spread + 1e-300)
     reach = _RANGE_GROWTH * span if count > f.WARM and span > 0.0 else math.inf
-    channel[f.LOW] = min(channel[f.LOW], max(y, channel[f.LOW] - reach))
-    channel[f.HIGH] = max(channel[f.HIGH], min(y, channel[f.HIGH] + reach))
+    channel.low = min(channel.low, max(y, channel.low - reach))
+    channel.high = max(channel.high, min(y, channel.high + reach))

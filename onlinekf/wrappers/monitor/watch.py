@@ -11,7 +11,7 @@ import numpy as np
 from ... import checks
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace import passes
+from ...steps import passes
 from ...stream.estimator import MAX_CHANNELS
 from ...stream.layout import Laid
 from ...stream.protocol import Core
@@ -20,7 +20,7 @@ from ...stream.time.calendar import Frequency
 from ...stream.time.stamps import Dress, Times, read_times
 from . import kernel, layout
 from .kernel import ACTIVE, CHANGED
-from .layout import KINDS
+from .layout import KINDS, SCORE, Channel, Habits
 from .results import Alarm
 
 
@@ -46,7 +46,7 @@ def from_plain(fields: tuple[Any, ...], times: Any) -> Alarm:
 
 
 def _allocate(n: int) -> Packed:
-    return Packed(layout.LAYOUT, {"channel": n, "record": n * layout.STATISTICS})
+    return Packed(Habits.layout, {"channel": n, "record": n * layout.STATISTICS})
 
 
 class Judge:
@@ -60,7 +60,7 @@ class Judge:
     def __call__(self, habits: Array, commit: bool) -> int:
         if self.x.size:
             self._inputs[0] = self.x.target
-        self._family.foresee.direct(self.buffer, self._inputs, self._planes, self._work)
+        self._family.forecast.direct(self.buffer, self._inputs, self._planes, self._work)
         return kernel.step.direct(habits, self.y.target, self.forecast, commit)
 
 
@@ -96,13 +96,13 @@ class Watch:
     def note(self, names: Names, row: int, time_at: Callable[[int], Any]) -> list[Alarm]:
         """The alarms of a step in which some began or ended. `time_at` gives the time so many rows back."""
         raised = []
-        for slot, channel in enumerate(self.state["channel"].tolist()):
-            if kind := int(channel[layout.RAISED]):
-                what = names[slot], KINDS[kind - 1], channel[layout.VALUE], channel[layout.EXPECTED]
-                delay = int(channel[layout.BEGAN])
+        for slot, channel in enumerate(map(Channel, self.state["channel"])):
+            if kind := int(channel.raised):
+                what = names[slot], KINDS[kind - 1], float(channel.value), float(channel.expected)
+                delay = int(channel.began)
                 self.active[slot] = Alarm(row, time_at(0), *what, delay, time_at(delay), self.key)
                 raised.append(self.active[slot])
-            elif not channel[layout.FAULT]:
+            elif not channel.fault:
                 self.active.pop(slot, None)
         return raised
 
@@ -138,7 +138,7 @@ class Watch:
             if outcome == CHANGED:
                 row = int(order[np.searchsorted(places, step)])
                 alarms += self.note(judge.y.names, row, functools.partial(time_at, step))
-            scores[step], active[step] = habits[layout.SCORE], outcome >= ACTIVE and bool(self.active)
+            scores[step], active[step] = habits[SCORE], outcome >= ACTIVE and bool(self.active)
             if record:
                 out.predicted[step], out.std[step] = judge.forecast
                 out.filled[step], out.shapes[step] = now, shape.ravel()

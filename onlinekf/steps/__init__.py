@@ -1,0 +1,1 @@
+"""What a model's kernels must offer, and the loops around its step."""
