@@ -35,6 +35,11 @@ def _saveable(name: str) -> Any:
     return kind if issubclass(kind, Saveable) else None
 
 
+def _description(model: Saveable) -> dict[str, Any]:
+    """Attributes that a user has added may be anything, so they stay out of a file."""
+    return {name: part for name, part in model.__getstate__().items() if name != "added"}
+
+
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """A value as JSON, where every object is a tag with its content. Arrays go to the list."""
     kind = type(value)
@@ -57,7 +62,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, float | bytes):
         return {"bytes": value.hex()} if isinstance(value, bytes) else {"float": repr(value)}
     if kind is _saveable(kind.__name__):
-        return {"model": [kind.__name__, _encode(value.__getstate__(), arrays)]}
+        return {"model": [kind.__name__, _encode(_description(value), arrays)]}
     raise TypeError(f"{value!r:.80} cannot be saved: a {kind.__name__} is not one of onlinekf's models, names or keys")
 
 

@@ -3,13 +3,35 @@
 import math
 
 from ..runtime.jit import WIDE_REGISTERS, inline, kernel
-from ..runtime.pointers import Mat, Vec, Wide, corner, load, load_wide, splat, splat_wide, store, store_wide
+from ..runtime.pointers import Mat, Vec, Wide, corner, lane, load, load_wide, splat, splat_wide, store, store_wide
 
 
 @inline
 def padded(count: int) -> int:
     """The next multiple of four."""
     return (count + 3) & -4
+
+
+@inline
+def one_if(condition: bool) -> float:
+    return 1.0 if condition else 0.0
+
+
+@inline
+def clip(value: float, limit: float) -> float:
+    return min(limit, max(-limit, value))
+
+
+@inline
+def total_of(wide: Wide) -> float:
+    low = (lane(wide, 0) + lane(wide, 4)) + (lane(wide, 1) + lane(wide, 5))
+    return low + (lane(wide, 2) + lane(wide, 6)) + (lane(wide, 3) + lane(wide, 7))
+
+
+@inline
+def least_of(wide: Wide) -> float:
+    low = min(min(lane(wide, 0), lane(wide, 4)), min(lane(wide, 1), lane(wide, 5)))
+    return min(low, min(min(lane(wide, 2), lane(wide, 6)), min(lane(wide, 3), lane(wide, 7))))
 
 
 @inline

@@ -21,7 +21,7 @@ import numpy as np
 
 from .pointers import SLOT, Array
 
-FORMAT = 2  # of what is saved
+FORMAT = 3  # of what is saved
 MAX_BYTES = 2**31
 _ENTRIES = 256  # int32s in the table: each field's offset, stride and rows, and the length of each axis
 STATE_START = _ENTRIES // 2
@@ -107,7 +107,7 @@ def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[st
     """Each field's (offset, stride, shape), the kernels' table of those, the end of the state, and of all."""
     places = {}
     table = np.zeros(_ENTRIES, np.int32)
-    sizes = {"knot": 0} | dict(axes)
+    sizes = {"knot": 0, "row_limit": 0} | dict(axes)
     end = (STATE_START + len(layout.scalars) + 3) & -4
     for section in Section:
         for field in layout.fields:

@@ -224,6 +224,14 @@ def tail(v: Vec, start: int) -> Vec:
 native(tail, VEC, VEC, _int)(_at)
 
 
+def rows_of(v: Vec, stride: int) -> Mat:
+    """Rows of this length, one after another."""
+    return np.asarray(v).reshape(-1, stride)
+
+
+native(rows_of, MAT, VEC, _int)(_make_mat)
+
+
 def corner(M: Mat, i: int, j: int) -> Mat:
     """The block whose first entry is M[i, j]."""
     return np.asarray(M)[i:, j:]
@@ -295,11 +303,12 @@ def root(wide: Wide) -> Wide:
     return np.sqrt(wide)
 
 
-native(root, WIDE, WIDE)(
-    lambda b, q: b.call(
-        cgutils.get_or_insert_function(b.module, ir.FunctionType(_WIDE, [_WIDE]), "llvm.sqrt.v8f64"), [q]
-    )
-)
+def _intrinsic(b: Any, name: str, wide: Any) -> Any:
+    kind = ir.FunctionType(_WIDE, [_WIDE])
+    return b.call(cgutils.get_or_insert_function(b.module, kind, f"llvm.{name}.v8f64"), [wide])
+
+
+native(root, WIDE, WIDE)(lambda b, wide: _intrinsic(b, "sqrt", wide))
 
 
 def where_known(test: Quad, known: Quad, missing: Quad) -> Quad:
@@ -320,6 +329,52 @@ def clipped(quad: Quad, limit: float) -> Quad:
 def _clip(b: Any, q: Any, limit: Any) -> Any:
     high, low = _spread(b, limit), _spread(b, b.fneg(limit))
     return b.select(b.fcmp_ordered(">", q, high), high, b.select(b.fcmp_ordered("<", q, low), low, q))
+
+
+def magnitude(wide: Wide) -> Wide:
+    return np.abs(wide)
+
+
+native(magnitude, WIDE, WIDE)(lambda b, wide: _intrinsic(b, "fabs", wide))
+
+
+def lesser(one: Wide, other: Wide) -> Wide:
+    return np.where(one < other, one, other)
+
+
+def greater(one: Wide, other: Wide) -> Wide:
+    return np.where(one > other, one, other)
+
+
+native(lesser, WIDE, WIDE, WIDE)(lambda b, one, other: b.select(b.fcmp_ordered("<", one, other), one, other))
+native(greater, WIDE, WIDE, WIDE)(lambda b, one, other: b.select(b.fcmp_ordered(">", one, other), one, other))
+
+
+def lane(wide: Wide, i: int) -> float:
+    return float(wide[i])
+
+
+native(lane, _float, WIDE, _int)(lambda b, wide, i: b.extract_element(wide, i))
+
+_PINNED: dict[float, Array] = {}
+
+
+def pin(singles: Array) -> float:
+    """The address of an array of float32, which then lives as long as the process. A double holds it exactly."""
+    address = float(singles.ctypes.data)
+    _PINNED[address] = singles
+    return address
+
+
+def load_singles(address: float, j: int) -> Wide:
+    """Eight entries of a pinned array, from j on."""
+    return _PINNED[address][j : j + 8].astype(float)
+
+
+@native(load_singles, WIDE, _float, _int)
+def _load_singles(b: Any, address: Any, j: Any) -> Any:
+    first = _at(b, b.inttoptr(b.fptosi(address, _INT), ir.FloatType().as_pointer()), j)
+    return b.fpext(b.load(b.bitcast(first, ir.VectorType(ir.FloatType(), 8).as_pointer()), align=4), _WIDE)
 
 
 def compact() -> None:

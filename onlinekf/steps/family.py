@@ -119,9 +119,9 @@ def _row_entries(kind: type[M], step: Callable[[M], float], expect: Callable[[M]
     open_gate: Any = _open_gate if issubclass(kind, GatedRow) else _no_gate
 
     def tick(buffer: Array) -> bool:
-        """Learn the row in y and x. Returns True, with nothing changed, if a value is out of range."""
+        """Learn the row in y and x. Returns True, with nothing changed, if it needs the careful route."""
         model = kind(view(buffer))
-        if is_refused(model):
+        if is_refused(model) or 0 < model.row_limit <= model.rows:
             return True
         count_row(model, step(model))
         return False
@@ -147,7 +147,9 @@ def _row_entries(kind: type[M], step: Callable[[M], float], expect: Callable[[M]
         model.frozen = model.frozen or ON_TRIAL
         if not gate:
             open_gate(model)
+        model.on_trial[0] = 1.0
         step(model)
+        model.on_trial[0] = 0.0
         for j in range(model.channels):
             model.preview[j] = model.now[j]
         restore_front(model)

@@ -33,6 +33,7 @@ class Row(Whole):
     inputs: int = size("input")
     knots: int = size("knot")
     front_size: int = size("front")
+    row_limit: int = size("row_limit")  # if it is not 0, the state must grow before it learns more rows
 
     y: Vec = scratch("channel")
     x: Vec = scratch("input")
@@ -52,6 +53,7 @@ class Row(Whole):
     tally: Mat = learnt(_PAST + LAGS, "channel", since=2)
     tallied: float = scalar(since=2)  # the rows that it covers
 
+    on_trial: Vec = scratch(1)  # 1 while a row is tried: only the front will be put back
     preview: Vec = scratch("channel")  # `now` of a row on trial
     front: Vec = scratch("front")  # a copy of what a question may change
 

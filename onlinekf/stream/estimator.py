@@ -1,14 +1,9 @@
-"""What every estimator shares: saving its state, and keeping a packed state in step with its names."""
+"""An estimator with one packed state, which it keeps in step with its names."""
 
-import copy
-import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-from river import base
 
-from .. import checks
 from ..errors import InputError
 from ..runtime.packed import FORMAT, Packed
 from ..runtime.pointers import Array
@@ -16,94 +11,11 @@ from ..steps.family import Family
 from ..steps.passes import Pass
 from .flags import UNSEEN, Flags
 from .ports import KINDS, Port
+from .saved import Saved
 from .tables import Names, Rejects, Table, as_row, as_table, matched
 from .time.clock import Clock
 
 MAX_CHANNELS = 10_000
-
-
-class Saved(base.Estimator):
-    """An estimator whose state is its constructor's arguments and `_dump()`: named, plain values.
-
-    Pickle, deepcopy and checkpoints all go through that one description.
-    """
-
-    _free: frozenset[str] = frozenset()  # public attributes that are read afresh at each use
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name[0] != "_" and name in self.__dict__ and name not in self._free and not self._same(name, value):
-            raise AttributeError(
-                f"{name} cannot be changed once the {type(self).__name__} is built: use clone({{{name!r}: ...}})"
-            )
-        object.__setattr__(self, name, value)
-
-    def _same(self, name: str, value: Any) -> bool:
-        old = self.__dict__[name]
-        return old is value or isinstance(old, int | float | str | tuple) and type(old) is type(value) and old == value
-
-    def _dump(self) -> dict[str, Any]:
-        return {}
-
-    def _load(self, state: dict[str, Any]) -> None:
-        """The inverse of `_dump`, on a newly constructed estimator."""
-
-    def _inner(self) -> Any:
-        """The estimator that a wrapper holds."""
-        return self.model  # type: ignore[attr-defined]
-
-    def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"params": self._arguments(), "state": self._dump()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).clear()
-        type(self).__init__(self, **state["params"])
-        self._load(state["state"])
-
-    def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
-        if not include_attributes:
-            return super().clone(new_params)
-        twin = copy.deepcopy(self)
-        twin.mutate(new_params or {})
-        return twin
-
-
-class Setting:
-    """A constructor argument that kernels read, so that setting it later is checked and takes effect."""
-
-    def __init__(self, low: float, high: float, ends: str, optional: bool = False) -> None:
-        self.bounds, self.optional = (low, high, ends), optional
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, model: Any, owner: type | None = None) -> Any:
-        return self if model is None else model._settings[self.name]
-
-    def __set__(self, model: Any, value: Any) -> None:
-        if value is not None or not self.optional:
-            value = checks.number(self.name, value, *self.bounds)
-        model._settings[self.name] = value
-        for state in model._states():
-            state[self.name] = value or 0.0
-
-
-class Checked:
-    """An argument of a wrapper that may be set later, through the same check."""
-
-    def __init__(self, check: Callable[[str, Any], Any]) -> None:
-        self.check = check
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, model: Any, owner: type | None = None) -> Any:
-        return self if model is None else model.__dict__[f"_{self.name}"]
-
-    def __set__(self, model: Any, value: Any) -> None:
-        model.__dict__[f"_{self.name}"] = self.check(self.name, value)
 
 
 class Snapshot(NamedTuple):
@@ -129,8 +41,22 @@ class Compiled(Saved):
         """A state that has learnt nothing."""
         raise NotImplementedError
 
-    def _upgrade(self, state: Packed) -> None:
-        """Fill in the fields that format 1 lacks."""
+    def _upgrade(self, state: Packed, version: int) -> None:
+        """Fill in the fields that an older format lacks, and refuse a state that is not sound."""
+
+    def _allocate_grown(self, channels: Names, inputs: Names) -> Packed:
+        """The same with no `row_limit`, for a model whose state starts small."""
+        return self._allocate(channels, inputs)
+
+    def _allocate_for(self, saved: dict[str, Any]) -> Packed:
+        return self._allocate(*saved["names"])
+
+    def _reserve(self, rows: float) -> None:
+        """Make sure that the state has room for so many rows in all. This may replace it."""
+        if 0 < self._state.sizes.get("row_limit", 0) < rows:
+            state = self._allocate_grown(self._y.names, self._x.names)
+            state.inherit(self._state, self._state.block, state.block)
+            self._move_to(state)
 
     def _states(self) -> list[Packed]:
         return [self._state] if hasattr(self, "_state") else []
@@ -203,6 +129,7 @@ class Compiled(Saved):
         """The careful route into the buffer, for a row of a new kind or with new names, or a bad one."""
         row, inputs = as_row(y, self._y.role, self._y.names), self._read_inputs(x)
         inputs = self._admit(row, inputs)
+        self._reserve(self._state["rows"] + 1)
         self._y.target[:], self._x.target[:] = self._y.arrange(row)[0], self._x.arrange(inputs)[0]
 
     def _known_inputs(self, inputs: Table) -> Array:
@@ -274,12 +201,12 @@ class Compiled(Saved):
         }
 
     def _load(self, state: dict[str, Any]) -> None:
-        packed = self._allocate(*state["names"])
+        packed = self._allocate_for(state)
         if [packed.sizes["channel"], packed.sizes["input"] - self._input_start] != list(map(len, state["names"])):
             raise ValueError("the names do not fit the model")
-        packed.restore(state["fields"], version=(version := state.get("version", 1)))
-        if version == 1:
-            self._upgrade(packed)
+        version = state.get("version", 1)
+        packed.restore(state["fields"], version=version)
+        self._upgrade(packed, version)
         self._adopt(
             packed,
             state["names"],

@@ -11,6 +11,8 @@ import numpy as np
 from ..runtime.pointers import Array
 from .time.stamps import Dress, Times, as_dates, tzinfo
 
+Frame = Any  # of pandas, polars or pyarrow, whichever the caller uses
+
 
 def first_column(values: Array) -> Array:
     return values[:, 0]

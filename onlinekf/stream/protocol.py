@@ -82,8 +82,11 @@ class Core(Protocol):
 
     def load(self, state: dict[str, Any]) -> None: ...
 
-    def upgrade(self, state: Packed) -> None:
-        """Fill in the fields that format 1 lacks."""
+    def upgrade(self, state: Packed, version: int) -> None:
+        """Fill in the fields that an older format lacks."""
+
+    def reserve(self, rows: float) -> None:
+        """Make room for so many rows in all. This may replace the state and the ports."""
 
     def check_stack(self, xs: bool = True) -> None:
         """Raise if copies of it cannot be stacked, or, with no `xs`, cannot forecast."""

@@ -52,6 +52,7 @@ class Timed(Compiled):
 
     freq: Any = None
     _instant = staticmethod(_unknown)
+    _step = math.nan  # between the times that `_instant` reads
     _calm = -math.inf  # before this instant, the clock needs no attention
 
     def _set_freq(self, freq: Any, elapsed: bool = False) -> None:
@@ -113,6 +114,7 @@ class Timed(Compiled):
         if plan:
             laid = lay_out(laid, plan, "calendar" in self._state.layout)
             self._note_time(plan, len(laid.rows))
+        self._reserve(self._scalars[ROWS] + len(laid.rows))
         return laid
 
     def _note_time(self, plan: Plan, coming: int) -> None:

@@ -10,8 +10,8 @@ from river import base
 from .. import registry
 from ..steps.row import LARGEST
 from ..stream import protocol
-from ..stream.estimator import Saved
 from ..stream.forecaster import Forecaster
+from ..stream.saved import Saved
 from ..stream.tables import Table, as_table, to_float
 from .nowcaster import Nowcaster
 

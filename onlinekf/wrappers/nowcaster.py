@@ -17,11 +17,11 @@ from ..runtime.packed import check_size
 from ..runtime.pointers import Array
 from ..statespace import inference
 from ..statespace.news import News, decompose, rekeyed
-from ..stream.estimator import Checked, Saved
 from ..stream.forecaster import MAX_HORIZON, NOTHING, Forecaster, one_table
 from ..stream.ports import KINDS, Port
 from ..stream.protocol import core
 from ..stream.results import Distribution, Replay, Smoothed, last_of
+from ..stream.saved import Checked, Saved
 from ..stream.summary import Summary
 from ..stream.tables import Names, Table, as_row
 from ..stream.time.calendar import Frequency, plain_freq
@@ -91,6 +91,7 @@ class Nowcaster(Saved, base.Forecaster):
         self._watch = Clock(None)  # for dates that come without a freq
         self.start = None if start is None else self._label(self._number(start))
         before = int(self._grid.count(*latest[:2])[0]) if self._grid and grid and latest else None
+        self._core.reserve(math.inf)  # its window rewinds and relearns by itself
         self._recent = Window(self._core, self.window, before if start is None else self._number(start) - 1)
         self._kind, self._dropped = self._core.channels.kind, 0
 

@@ -17,11 +17,11 @@ from ...runtime.pointers import Array
 from ...statespace.likelihood import grows
 from ...statespace.system import Linear
 from ...steps import passes
-from ...stream.estimator import Setting
 from ...stream.flags import backfilled
 from ...stream.forecaster import Gated, Outlook
 from ...stream.frames import first_column
 from ...stream.layout import Laid
+from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import fit_passes

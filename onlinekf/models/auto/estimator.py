@@ -1,33 +1,39 @@
 """`Auto`: a forecaster that needs no settings."""
 
 import datetime as dt
-import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ... import checks
 from ...linalg.factors import triangle
-from ...runtime.fields import offset_of
 from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
+from ...stream.explanation import Explanation
 from ...stream.forecaster import Forecaster, Outlook
 from ...stream.layout import Laid
 from ...stream.summary import Parameter
 from ...stream.tables import Names
-from ...stream.time.calendar import CYCLES, Frequency, plain_freq
+from ...stream.time.calendar import CYCLES, Frequency, cycle_name, describe_seasons, plain_freq
 from ...stream.time.clock import positions
 from ...stream.time.stamps import Times, next_change
+from ...stream.types import Date, Freq, Horizon, TableLike
 from . import kernel
-from . import layout as f
-from .across import FILL_RIDGE, JOINT_RIDGE, LEAD_RIDGE
-from .findings import correlations, effects, seasons_in_use
-from .intervals import FIRST_LADDER, VARIANCE
-from .layout import AutoState, Band, Ladder
-from .regressions import RIDGE
+from .allocation import PLANES, allocate
+from .findings import correlations, effects, seasons_in_use, split_forecast
+from .forecasting import EXPLAINED_PLANES
+from .holidays import holiday_bits, plain_holidays
+from .layout import Channel
+from .panel.layout import SEASONS, YOUTH
+from .panel.weights import weights_address
 from .smoothing import both_ways
+
+SeasonLength = float | str | dt.timedelta
+_PART_NAMES = {"a day": "daily", "a week": "weekly", "a year": "yearly"}
+_MEMORY_HORIZON = 72  # rows by which the growth of the errors is judged
+_LONGEST_SMOOTHED = 1500  # rows of a season over which `explain` smooths the trend
 
 
 def _wanted(season: Any) -> tuple[float, int]:
@@ -44,6 +50,16 @@ def _wanted(season: Any) -> tuple[float, int]:
     return span.step / CYCLES[unit - 1].step, unit
 
 
+def _plain_seasons(seasons: Any) -> Any:
+    """The word "auto", or a tuple that can be saved."""
+    if isinstance(seasons, str) and seasons == "auto":
+        return seasons
+    given = seasons if isinstance(seasons, tuple | list | np.ndarray) else () if seasons is None else (seasons,)
+    if len(given) > SEASONS:
+        raise ValueError(f"there can be {SEASONS} seasons at most, not {len(given)}")
+    return tuple(plain_freq(season.item() if isinstance(season, np.number) else season) for season in given)
+
+
 class Auto(Forecaster):
     """Forecasts, intervals and filled gaps for any feed, with nothing to choose.
 
@@ -57,6 +73,8 @@ class Auto(Forecaster):
     freq
         "infer" takes the step from the times, if there are any, and no time ever stops it. A period such as
         "15min" or "B" is a grid, on which a repeated or late time is refused. None is one step for each row.
+    holidays
+        A country or a region, such as "DE" or "US-NY", or a collection of dates.
 
     Examples
     --------
@@ -66,29 +84,29 @@ class Auto(Forecaster):
     ((7,), [3, 5, 4, 9, 8, 1, 2])
     """
 
-    _family, _holds_inputs, _extra_planes = kernel.FAMILY, True, kernel.FLOOR + 1
+    _family = kernel.FAMILY
+    _holds_inputs = True
+    _extra_planes = PLANES
 
-    def __init__(self, seasons: Any = "auto", freq: Any = "infer") -> None:
+    def __init__(
+        self,
+        seasons: SeasonLength | Sequence[SeasonLength] | Array | None = "auto",
+        freq: Freq = "infer",
+        holidays: str | Iterable[Date] | None = None,
+    ) -> None:
         self._settings = {}
         self._set_freq(freq)
-        self._asked = seasons
-        if not (isinstance(seasons, str) and seasons == "auto"):
-            given = seasons if isinstance(seasons, tuple | list | np.ndarray) else () if seasons is None else (seasons,)
-            self._asked = tuple(
-                plain_freq(season.item() if isinstance(season, np.number) else season) for season in given
-            )
-            if len(self._asked) > f.SEASONS:
-                raise ValueError(f"there can be {f.SEASONS} seasons at most, not {len(self._asked)}")
+        self._asked = _plain_seasons(seasons)
         self._wanted = [] if self._asked == "auto" else [_wanted(season) for season in self._asked]
         if freq is None and any(unit for _, unit in self._wanted):
             raise ValueError("a season that is a duration needs a freq")
+        self.holidays = plain_holidays(holidays)
+        if self.holidays and freq is None:
+            raise ValueError("holidays need the rows' dates, and so a freq")
         self._start((), (), ("grow", "grow"))
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"seasons": self._asked, "freq": self.freq}
-
-    def _get_params(self) -> dict[str, Any]:
-        return self._arguments()
+    def _argument(self, name: str) -> Any:
+        return self._asked if name == "seasons" else getattr(self, name)
 
     @property
     def seasons(self) -> tuple[float, ...]:
@@ -96,47 +114,45 @@ class Auto(Forecaster):
         return tuple(sorted(int(rows) if rows == int(rows) else float(rows) for rows in seasons_in_use(self._state)))
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
-        n, k = len(channels), len(inputs)
-        check_size(n * f.BANDS * (f.INPUTS + f.INPUT_EACH * k + 8.0) ** 2)
-        features = [*range(f.INPUTS), *itertools.product(range(f.INPUT_EACH), range(k))]
-        partners = range(min(n, f.PARTNERS))
+        grown = hasattr(self, "_state") and not self._state.sizes["row_limit"]
+        return self._blank(channels, inputs, young=not grown)
 
-        def each(*parts: Any) -> list[Any]:
-            return [*itertools.product(*(range(part) if isinstance(part, int) else part for part in parts))]
+    def _allocate_grown(self, channels: Names, inputs: Names) -> Packed:
+        return self._blank(channels, inputs, young=False)
 
-        axes: dict[str, Any] = {
-            "channel": n,
-            "input": k,
-            "knot": self._extra_planes,
-            "partner": len(partners),
-        }
-        axes |= {"column": [*features, "y"], "example": [*features, *(("note", i) for i in range(f.NOTES))]}
-        axes |= {"pending": n * f.EXAMPLES, "band": n * f.BANDS, "band_row": each(n * f.BANDS, features)}
-        axes |= {"profile": n * f.PROFILES_EACH, "group": n * f.GROUPS, "fill_row": n * f.GROUPS * f.FILL_ROWS}
-        axes |= {
-            "lead": each(3, partners),
-            "joint_row": each(2, partners),
-            "long": max(len(features) + f.NOTES, 3 * len(partners)) + 4,
-        }
-        state = Packed(AutoState.layout, axes)
-        state["automatic"], state["last"] = self._asked == "auto", np.nan
-        state["calendar"] = np.nan, *(self._first_clock.grid.cycles() if self._first_clock.grid else (0, 0, 0))
+    def _allocate_for(self, saved: dict[str, Any]) -> Packed:
+        channels, inputs = saved["names"]
+        return self._blank(channels, inputs, young=np.shape(saved["fields"]["history"])[-1] == YOUTH)
+
+    def _blank(self, channels: Names, inputs: Names, young: bool) -> Packed:
+        young = young and len(channels) < 2 and not inputs
+        state = allocate(len(channels), len(inputs), young, weights_address(), holiday_bits(self.holidays))
+        state["automatic"] = self._asked == "auto"
+        state["calendar"][1:] = self._first_clock.grid.cycles() if self._first_clock.grid else 0.0
         state["wanted"][: len(self._wanted)] = np.reshape(self._wanted, (-1, 2))
-        state["information"][:, : f.INPUTS] = RIDGE[1]
-        state["information"][:: f.BANDS, : f.INPUTS] = RIDGE[0]
-        for name in "own", "upcoming", "pending":  # the inputs' values at the start, which new ones do not have
-            state[name][:, len(features) - k : len(features)] = np.nan
-        state["ladders"][:, : len(FIRST_LADDER)], state["ladders"][:, offset_of(Ladder, "fill_error")] = (
-            FIRST_LADDER,
-            1.0,
-        )
-        state["ladders"][:, offset_of(Ladder, "std")] = math.sqrt(FIRST_LADDER @ VARIANCE @ FIRST_LADDER)
-        state["fills"][:: f.FILL_ROWS, : f.CLUES], state["lead_information"], state["joint_information"] = (
-            FILL_RIDGE,
-            LEAD_RIDGE,
-            JOINT_RIDGE,
-        )
         return state
+
+    def _upgrade(self, state: Packed, version: int) -> None:
+        """Format 2 had the regressions alone. An empty panel forecasts no change, against which they have a record."""
+        if version < 3:
+            channels = Channel(state["channel"])
+            channels.input_offset = channels.panel_next = state["asleep"] = 0.0
+            state["flags"] = np.isnan(state["last"]) | np.isin(state["last"], (0, 1))
+        if not state["asleep"] and state.sizes["row_limit"]:
+            raise ValueError("the regressions are awake, and have no room")
+
+    def explain(self, horizon: Horizon = 24, xs: TableLike | None = None) -> Explanation:
+        """The forecast, split into the level, the trend, each season, the calendar and the inputs."""
+        inputs = self._future(horizon, xs)
+        labels = {rows: _PART_NAMES.get(cycle_name(rows, self._grid()), f"season_{rows:g}") for rows in self.seasons}
+        beyond = min(_LONGEST_SMOOTHED, 2 * math.ceil(min(labels, default=0)))  # so that the trend can be smoothed
+        held = np.repeat(inputs[-1:], beyond, axis=0)
+        planes = self._forecast_planes(np.vstack([inputs, held]), EXPLAINED_PLANES)
+        parts = split_forecast(self._state, planes, len(inputs), labels)
+        return Explanation(parts, planes[0, : len(inputs)], self.names, *self._timeline(len(inputs))())
+
+    def _grid(self) -> Frequency | None:
+        return None if self.freq is None else self._clock.grid
 
     def _forecast_planes(self, inputs: Array, planes: int) -> Array:
         """If the clocks change on the way, the seasons follow them."""
@@ -175,17 +191,9 @@ class Auto(Forecaster):
         """Each row keeps as much of the error before it as the growth of the errors suggests."""
         state, n = self._state, self._y.size
         root = triangle(np.linalg.cholesky(correlations(state["joint_information"][0], state["joint_triangle"], n)).T)
-        record = state["record"].reshape(n, f.BANDS, -1)
-        memory = np.clip(
-            1
-            - (
-                record[:, 0, offset_of(Band, "error")]
-                / np.maximum(record[:, :, offset_of(Band, "error")].max(axis=1), 1e-300)
-            )
-            ** 2,
-            0,
-            1,
-        )
+        std = self._forecast_planes(np.full((_MEMORY_HORIZON, inputs.shape[1]), np.nan), 2)[1]
+        with np.errstate(invalid="ignore"):
+            memory = np.clip(np.nan_to_num(1 - (std[0] / std[-_MEMORY_HORIZON // 2 :].mean(axis=0)) ** 2), 0, 1)
         scores, variance = rng.standard_normal((count, len(inputs), n)) @ root, np.ones(n)
         for t in range(1, len(inputs)):
             kept, variance = memory * variance, memory * variance + 1
@@ -198,20 +206,12 @@ class Auto(Forecaster):
         )
 
     def _hindsight(self, laid: Laid) -> tuple[Array, Array]:
-        return both_ways(self._state, self._allocate(self.names, self._x.names), laid)
+        return both_ways(self._state, self._allocate_grown(self.names, self._x.names), laid)
 
     def _headlines(self) -> list[str]:
-        found, grid = [], self._clock.grid if self.freq is not None else None
-        for rows in self.seasons:
-            named = [
-                name
-                for name, cycle in zip(("a day", "a week", "a year"), grid.cycles() if grid else (), strict=False)
-                if cycle == rows
-            ]
-            found.append(f"{rows:g} rows" + "".join(f" ({name})" for name in named))
-        lines = ["Auto", f"Seasons: {', '.join(found) or 'none found'}."]
-        if any(unit for _, unit in self._wanted) and not grid:
-            lines.append("Seasons that are durations are waiting for the rows' times.")
+        lines = ["Auto", f"Seasons: {describe_seasons(self.seasons, self._grid())}."]
+        if (self.holidays or any(unit for _, unit in self._wanted)) and not self._clock.grid:
+            lines.append("Holidays, and seasons that are durations, are waiting for the rows' times.")
         return lines
 
     def _parameters(self) -> Iterable[Parameter]:

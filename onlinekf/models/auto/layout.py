@@ -10,12 +10,13 @@ from ...runtime.fields import Part, Record, Rows, derived, learnt, part, run, sc
 from ...runtime.jit import inline
 from ...runtime.pointers import Mat, Vec, corner, tail
 from ...steps.row import KNOTS, Row
+from .panel.layout import CELLS, SEASONS, Panels, Season
+from .panel.weigher import Weigher, Weighing
 
 BAND_ENDS = 1.0, 3.0, 7.0, 15.0, 35.0, 100.0  # the last band also serves all that lies beyond it
 BANDS, GROUPS = len(BAND_ENDS), 3  # intervals and fills are shared by groups of bands
 EXAMPLE_BANDS = 1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5  # each channel has so many examples under way in each band
 EXAMPLES = len(EXAMPLE_BANDS)
-SEASONS, CELLS = 3, 336  # a profile of a longer season has several rows to a cell
 PARTNERS = 128  # this many of the first channels inform each other
 LAGS, LAGS_WITH_CALENDAR = 1500, 380  # the longest that are searched for a season
 
@@ -29,21 +30,24 @@ FIRST_SEASON = LEVEL + MEANS
 INPUTS = FIRST_SEASON + 2 * FAR_EACH  # two features for each, and its last change
 INPUT_EACH = 3
 CLUES = 6  # the features of a fill
+HOLIDAY_KINDS = 3  # a holiday, the day before one, and the day after
+MONTH_DAYS = 35  # counted from the start, and the last four from the end
 
 
-class Season(Record):
-    period: float  # in rows; 0 if this place is free
-    size: float
-    elapsed: float  # rows since it began
-    found: float  # 0 if it was given, or else 1 + the pooled series that it was found in
+NEXT_POSITION, DAY, WEEK, YEAR = range(4)  # the entries of the calendar
 
 
 class Seasons(Part):
     position: float = scalar()  # of the next row, on the local clock
-    slip: float = scalar()  # how far the data have shown that to be from a count of the rows
+    slip: float = scalar()  # how far the data have shown that to be from the clock, or from a count of the rows
+    dated: float = scalar(since=3)  # 1 once a row has had a time
+    lateness: float = scalar(since=3)  # the part of a row by which the time is after its position
+    follows_sun: float = scalar(since=3)  # 1 if the pattern stayed where it was when the clocks last changed
+    doubt: float = scalar(since=3)  # rows for which the data may still say otherwise of the latest change
+    other_side: float = scalar(since=3)  # and the move of the position that they would then make
     slips: Vec = state(4)  # recent misfits an hour earlier, now and an hour later; for how long one has won
     automatic: float = scalar()
-    calendar: Vec = state(4)  # see `stream.layout`; the step uses up the first entry
+    calendar: Vec = state(4)  # the next row's position, if it has a time; then the rows in each cycle
     table: Rows[Season] = state(SEASONS, Season, saved="season")
     wanted: Mat = derived(SEASONS, 2)  # a count, and its unit: an index of the calendar, or 0 for rows
 
@@ -66,7 +70,7 @@ class Channel(Record):
     slope: float
     mean_ages: Vec = run(2)  # of the two slowest running means
     claim: float  # the next row's change, by the regression
-    own_next: float  # its value
+    own_next: float  # its value, by the regression and the panel together
     next: float  # and with the other channels' clues
     lead_weight: float
     lasting_lead: float
@@ -78,8 +82,8 @@ class Channel(Record):
     shock_size: float  # the mean size of its one-step error, had the other channels not helped
     persistence: Vec = run(2)  # two sums, whose ratio is how far recent errors have foretold the next's size
     baseline: Vec = run(2)  # running means of its values, and of what that leaves: the rest is pooled
-    jump: float  # one that may turn out to be a change of level
-    held: float  # for how many values it has held
+    input_offset: float  # the inputs' part in its last value, which the panel does not see
+    panel_next: float  # the next row's change, by the panel
 
 
 class Notes(Record):
@@ -97,7 +101,7 @@ class Band(Record):
     seen: float  # examples
     error: float  # the mean, in units
     centre: float  # the mean horizon
-    agreed: float
+    agreed: float  # two sums: the regression of the panel's error on how far the band's forecast is from the panel's
     claimed: float
 
 
@@ -125,6 +129,8 @@ class Regressions(Part):
     upcoming: Mat = state("channel", "example")  # the example that the next row completes
     effects: Mat = state("channel", "input")  # on the next row
     pending: Mat = learnt("pending", "example")
+    panel_changes: Vec = learnt("pending", since=3)  # what the panel forecast for each of those
+    weighings: Rows[Weighing] = learnt("band", Weighing, since=3)  # of the panel, for examples
     information: Mat = learnt("band", "column")
     triangles: Mat = learnt("band_row", "column")
     bands: Rows[Band] = learnt("band", Band, saved="record")
@@ -149,9 +155,10 @@ class Search(Part):
     """For the pooled shocks and the pooled levels."""
 
     pools: Rows[Pool] = state(2, Pool, saved="ears")
-    history: Mat = learnt(2, LAGS + 4)  # a ring, newest first
-    products: Mat = learnt(2, LAGS + 4)  # lagged
-    scan: Mat = scratch(2, LAGS + 4)
+    capacity: int = size("lag")
+    history: Mat = learnt(2, "lag")  # a ring, newest first
+    products: Mat = learnt(2, "lag")  # lagged
+    scan: Mat = scratch(2, "lag")
 
 
 class Work(Part):
@@ -161,12 +168,76 @@ class Work(Part):
     zeros: Vec = derived("long")
 
 
+class Spread(Record):
+    """The panel's part in a forecast's distribution. The channel's own record of errors gives the rest."""
+
+    say: float  # its share
+    std: float
+    knots: Vec = run(len(KNOTS))  # less the mean
+
+
+class Renewal(Record):
+    """When the weigher is next asked about the next row."""
+
+    wait: float  # values
+    calm: float  # values since the last surprise
+    band: float  # whose weighing it renews then too
+
+
+class Effect(Record):
+    """A regression of a special row's error on a quiet day's difference, the usual forecast, and a constant."""
+
+    count: float
+    constant: float  # the constant's size
+    spare: Vec = run(2)
+    coef: Vec = run(4)
+    information: Vec = run(4)
+    triangle: Vec = run(12)
+
+
+class MonthDay(Record):
+    """The errors on one day of the month."""
+
+    count: float
+    mean: float
+    variance: float
+
+
+class Special(Record):
+    """What the calendar adds to a channel's next row."""
+
+    effect: float
+    doubt: float  # its deviation
+    anchor: float  # how far the channel was from its slow level when the day began
+
+
+class Events(Part):
+    holiday_words: int = size("holiday_word")
+    holidays: Vec = derived("holiday_word")  # the first day's number, and then a bit for each day, 32 to a double
+    of_holidays: Rows[Effect] = learnt("holiday_effect", Effect, saved="holiday_effects", since=3)
+    of_flags: Rows[Effect] = learnt("flag_effect", Effect, saved="flag_effects", since=3)
+    month_days: Mat = learnt("channel", MONTH_DAYS * MonthDay.width, since=3)
+    next: Rows[Special] = state("channel", Special, saved="special", since=3)
+    features: Vec = scratch(4)
+
+
 class AutoState(Row):
+    grown: int = size("band")  # 0 while there is no room for the regressions
+    asleep: float = scalar(since=3)  # 1 until they are needed
+    events: Events = part(Events)
+    spreads: Rows[Spread] = state("channel", Spread, since=3)  # of the next row
+    spread: Spread = scratch(Spread)
+    weighings: Rows[Weighing] = learnt("channel", Weighing, saved="next_weighings", since=3)  # for the next row
+    renewals: Rows[Renewal] = learnt("channel", Renewal, since=3)
+    flags: Vec = state("input", since=3)  # 1 for an input that has only been 0 or 1
+    usual: Vec = scratch("channel")  # the prediction, and then the value, had the row been no special one
     seasons: Seasons = part(Seasons)
     regressions: Regressions = part(Regressions)
     across: Across = part(Across)
     search: Search = part(Search)
     work: Work = part(Work)
+    panels: Panels = part(Panels)
+    weigher: Weigher = part(Weigher)
     channel: Rows[Channel] = state("channel", Channel)
     ladders: Rows[Ladder] = learnt("group", Ladder)
     last: Vec = state("input")

@@ -6,48 +6,28 @@ a comb of peaks. A smooth one hardly does, as the regressions follow it anyway; 
 
 import math
 
-from ...linalg.dense import add, clear, scale
+from ...linalg.dense import add, clear, clip, scale
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec, tail
+from ...steps.row import is_observed
 from . import layout as f
-from .layout import AutoState, Search, Seasons
-from .profiles import begin
-from .regressions import unsettle
+from .layout import DAY, AutoState, Channel, Search, Seasons
+from .panel.layout import SEASONS, YOUTH
+from .regression.bands import unsettle
+from .regression.intervals import CERTAIN
+from .seasons import begin_season
 
 _SHOCKS, _LEVELS = 0, 1
 _COMB_EVIDENCE, _COSINE_EVIDENCE = 5.5, 8.0  # standard errors: hundreds of periods are tried, many times over
 _LEAST, _LEAST_MULTIPLE, _LEAST_ALONE = 0.03, 0.04, 0.15  # a comb's height: any; on a season in use; on little evidence
 _NEAR = 0.06  # two periods so near are the same season
 _LEAST_RISE = 0.15  # of the levels' autocorrelation, from its trough
-CERTAIN = 0.1  # one-step errors below this share of a typical change leave nothing to explain
 _MEMORY = 6000.0  # rows
-_LONGEST = 700_000.0  # of the calendar's cycles, in rows
-
-
-@kernel
-def follow_calendar(auto: AutoState) -> None:
-    """Start the seasons that were asked for, or the two shortest of the calendar's, once their rows are known."""
-    calendar = auto.seasons.calendar
-    unit = 1
-    for number in range(f.SEASONS):
-        wanted = auto.seasons.wanted[number]
-        season = auto.seasons.table[number]
-        period = 0.0
-        if auto.seasons.automatic == 0.0:
-            period = wanted[0] * (calendar[int(wanted[1])] if wanted[1] else 1.0)
-        elif number < 2:
-            while unit < 4 and not 2.0 <= calendar[unit] <= _LONGEST:
-                unit += 1
-            period = calendar[unit] if unit < 4 else 0.0
-            unit = unit + 1
-        period = period if period >= 2.0 else 0.0
-        if period != season.period and (period or not season.found) and calendar[1] == calendar[1]:
-            begin(auto, number, period, 0.0)
 
 
 @inline
 def _lags(seasons: Seasons) -> int:
-    return f.LAGS_WITH_CALENDAR if seasons.calendar[1] > 0.0 else f.LAGS
+    return f.LAGS_WITH_CALENDAR if seasons.calendar[DAY] > 0.0 else f.LAGS
 
 
 @inline
@@ -79,9 +59,9 @@ def _least_height(seasons: Seasons, period: float, count: int) -> float:
     """A season in use leaves echoes at its multiples, and beside them. One from the levels may be a little out."""
     least = _LEAST if period < 100.0 else _LEAST_ALONE
     used = 0
-    for number in range(f.SEASONS):
+    for number in range(SEASONS):
         used += seasons.table[number].period > 0.0
-    for number in range(f.SEASONS):
+    for number in range(SEASONS):
         known = seasons.table[number].period
         found = seasons.table[number].found
         if known > 0.0:
@@ -107,7 +87,7 @@ def _sharp_season(search: Search, seasons: Seasons, lags: int) -> float:
     found = _correlations(search, _SHOCKS, lags)
     sums = search.scan[1]
     rough = 0.0
-    for number in range(f.SEASONS):  # what a season in use leaves is no sign of its multiples
+    for number in range(SEASONS):  # what a season in use leaves is no sign of its multiples
         period = max(1, int(seasons.table[number].period + 0.5))
         mean = 0.0
         for lag in range(period, lags if period > 1 else 0, period):
@@ -205,7 +185,7 @@ def _smooth_season(search: Search, seasons: Seasons, lags: int) -> float:
     if not _goes_on(found, period, lags, rows):
         return 0.0
     period = whole if abs(period - whole) * lags < 0.12 * period * period else period
-    for number in range(f.SEASONS):
+    for number in range(SEASONS):
         season = seasons.table[number]
         ratio = max(season.period / period, period / season.period)
         if not abs(ratio - math.floor(ratio + 0.5)) < _NEAR * min(ratio, 3.0):
@@ -222,7 +202,7 @@ def _adopt(auto: AutoState, pool: int, period: float) -> None:
     """It replaces a found season that is near it, or its overtone; else takes a free place, or the last found."""
     chosen = -1
     merit = 0
-    for number in range(f.SEASONS):
+    for number in range(SEASONS):
         season = auto.seasons.table[number]
         near = abs(period - season.period) < _NEAR * period
         if near and not season.found:
@@ -232,11 +212,11 @@ def _adopt(auto: AutoState, pool: int, period: float) -> None:
         if own > merit or own == merit == 1:
             chosen, merit = number, own
     if chosen >= 0:
-        begin(auto, chosen, period, 1.0 + pool)
+        begin_season(auto, chosen, period, 1.0 + pool)
         if merit < 3:
             unsettle(auto, chosen)
-        clear(auto.search.products[_SHOCKS], f.LAGS)
-        clear(auto.search.history[_SHOCKS], f.LAGS)
+        clear(auto.search.products[_SHOCKS], auto.search.capacity)
+        clear(auto.search.history[_SHOCKS], auto.search.capacity)
         auto.search.pools[_SHOCKS].weight, auto.search.pools[_SHOCKS].rows = (
             0.0,
             -2.0 * period - 32.0,
@@ -252,43 +232,90 @@ def _explained(auto: AutoState) -> bool:
     return certain
 
 
+@inline
+def _record(search: Search, which: int, value: float, lags: int, young: bool) -> None:
+    """Add a value to a pool's ring and to its lagged products. A young ring is shifted, to need little room."""
+    pool, history, products = search.pools[which], search.history[which], search.products[which]
+    head = int(pool.head) - 1 if 1.0 <= pool.head <= lags else lags - 1
+    if young:
+        head = 0
+        lags = min(lags, YOUTH)
+        for lag in range(min(lags - 1, int(pool.rows)), 0, -1):
+            history[lag] = history[lag - 1]
+    history[head] = value
+    pool.head = float(head)
+    pool.weight += 1.0
+    _add_products(products, value, tail(history, head), lags - head)
+    if pool.rows > lags - head:
+        _add_products(tail(products, lags - head), value, history, head)
+
+
 @kernel
-def search_seasons(auto: AutoState, pool: int, value: float) -> None:
+def _add_products(products: Vec, value: float, past: Vec, count: int) -> None:
+    add(products, value, past, count & -4)
+    for lag in range(count & -4, count):
+        products[lag] += value * past[lag]
+
+
+@kernel
+def _search(auto: AutoState, which: int, value: float) -> None:
     """Take in a row of one of the two pooled series, and now and then look for a season in it."""
-    counts = auto.search.pools[pool]
-    history = auto.search.history[pool]
-    products = auto.search.products[pool]
+    pool, products = auto.search.pools[which], auto.search.products[which]
     lags = _lags(auto.seasons)
     first = auto.seasons.table[0]
-    if pool == _SHOCKS and not first.found and first.elapsed < 4.0 * first.period < 4.0 * lags:
+    if which == _SHOCKS and not first.found and first.elapsed < 4.0 * first.period < 4.0 * lags:
         return  # the calendar's season is still in the shocks
-    counts.rows += 1.0
-    if not counts.rows > 0.0:
+    pool.rows += 1.0
+    if not pool.rows > 0.0:
         return
-    head = int(counts.head) - 1 if 1.0 <= counts.head <= lags else lags - 1
-    history[head] = value
-    counts.head = float(head)
-    counts.weight += 1.0
-    for part in range(2 if counts.rows > lags - head else 1):  # the ring's two stretches
-        out = tail(products, lags - head if part else 0)
-        past = tail(history, 0 if part else head)
-        count = head if part else lags - head
-        add(out, value, past, count & -4)
-        for lag in range(count & -4, count):
-            out[lag] += value * past[lag]
-    rows = int(counts.rows)
-    due = rows >= (48 if pool == _SHOCKS else 128) and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0
-    if due and products[0] > 0.0:
-        if pool == _SHOCKS:
-            period = 0.0 if _explained(auto) else _sharp_season(auto.search, auto.seasons, min(lags, rows * 2 // 3))
-        else:
-            period = _smooth_season(auto.search, auto.seasons, min(lags, rows // 2))
-        if not abs(period - counts.candidate) <= (0.02 * period if pool == _LEVELS else 0.0):
-            counts.candidate = period
-            counts.proposed = float(rows)
-        elif period > 0.0 and rows >= min(1.25 * counts.proposed, counts.proposed + 256.0):  # it has held
-            _adopt(auto, pool, period)
-            counts.candidate = 0.0
-        if counts.weight > _MEMORY:
-            scale(products, 0.9, f.LAGS)
-            counts.weight *= 0.9
+    lags = min(lags, auto.search.capacity) if not auto.grown else lags
+    _record(auto.search, which, value, lags, not auto.grown or auto.rows < YOUTH and pool.head == 0.0)
+    rows = int(pool.rows)
+    due = rows >= (48 if which == _SHOCKS else 128) and rows % (16 if rows < 128 else 64 if rows < 1024 else 256) == 0
+    if not (due and products[0] > 0.0):
+        return
+    if which == _SHOCKS:
+        period = 0.0 if _explained(auto) else _sharp_season(auto.search, auto.seasons, min(lags, rows * 2 // 3))
+    else:
+        period = _smooth_season(auto.search, auto.seasons, min(lags, rows // 2))
+    if not abs(period - pool.candidate) <= (0.02 * period if which == _LEVELS else 0.0):
+        pool.candidate = period
+        pool.proposed = float(rows)
+    elif period > 0.0 and rows >= min(1.25 * pool.proposed, pool.proposed + 256.0):  # it has held
+        _adopt(auto, which, period)
+        pool.candidate = 0.0
+    if pool.weight > _MEMORY:
+        scale(products, 0.9, auto.search.capacity)
+        pool.weight *= 0.9
+
+
+@inline
+def _pooled_level(channel: Channel, value: float) -> float:
+    return clip((value - channel.origin - channel.baseline[0] - channel.baseline[1]) / channel.spread, 3.0)
+
+
+@inline
+def _joins_pool(channel: Channel, value: float) -> bool:
+    return is_observed(value) and channel.medium_error > 0.0 and channel.spread > 0.0
+
+
+@kernel
+def search_seasons(auto: AutoState) -> None:
+    """Pool the row's shocks, and its levels, each with the sign that agrees with the rest; and search them."""
+    shocks = levels = count = 0.0
+    for j in range(auto.channels):
+        channel = auto.channel[j]
+        if _joins_pool(channel, auto.y[j]):
+            sign = -1.0 if channel.sign < 0.0 else 1.0
+            shocks += sign * clip((auto.y[j] - auto.predicted[j]) / channel.medium_error, 2.5)
+            levels += sign * _pooled_level(channel, auto.y[j])
+            count += 1.0
+    root = math.sqrt(max(1.0, count))
+    for j in range(auto.channels):
+        channel = auto.channel[j]
+        if _joins_pool(channel, auto.y[j]):  # it is slow to change sides, as that breaks the series
+            sign = -1.0 if channel.sign < 0.0 else 1.0
+            level = _pooled_level(channel, auto.y[j])
+            channel.sign += 0.003 * (level * (levels - sign * level) / root + 0.2 * sign - channel.sign)
+    _search(auto, _SHOCKS, shocks / root)
+    _search(auto, _LEVELS, levels / root)

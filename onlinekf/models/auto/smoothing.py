@@ -8,8 +8,10 @@ from ...runtime.pointers import Array
 from ...steps import passes
 from ...stream.layout import Laid
 from . import layout as f
-from .kernel import FAMILY, FILL_STD, FLOOR
-from .layout import Notes, Season
+from .blend import FILL_STD, FLOOR
+from .kernel import FAMILY
+from .layout import Notes
+from .panel.layout import Season
 
 _BY_PRECISION, _BY_DISTANCE = 0.8, 0.5  # the passes' odds are these powers of their deviations' and distances' ratios
 _ALIKE = 0.4  # the correlation of their errors
@@ -32,7 +34,7 @@ def _twice(state: Packed, rows: Array, inputs: Array, positions: Array) -> tuple
             0.0,
             0.0,
         )
-        for name in "channel", "own", "profiles":
+        for name in "channel", "own", "profiles", "panel", "marks", "renewals":
             state[name] = 0.0
         state["season"][:, offset_of(Season, "elapsed")] = 0.0
         found = _fills(state, rows, inputs, calendar)

@@ -15,8 +15,8 @@ from ...statespace.description import StateSpace
 from ...statespace.dynamics import started_stationary
 from ...statespace.likelihood import grows
 from ...steps import passes
-from ...stream.estimator import Setting
 from ...stream.forecaster import Forecaster, Outlook
+from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import learning as factor

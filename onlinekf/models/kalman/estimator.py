@@ -20,10 +20,10 @@ from ...statespace.description import StateSpace, parts
 from ...statespace.system import Linear, product
 from ...steps import passes
 from ...steps.row import LOCAL_TIME, ROWS, TIME, TIMED
-from ...stream.estimator import Setting
 from ...stream.forecaster import NOTHING, Forecaster, Gated, Outlook, one_table
 from ...stream.ports import Port
 from ...stream.results import Replay, Smoothed
+from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names, Table, as_row
 from ...stream.time.clock import Clock, Plan

@@ -14,9 +14,10 @@ from ...linalg.factors import coefficient_variances
 from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from ...steps import passes
-from ...stream.estimator import Compiled, Setting
+from ...stream.estimator import Compiled
 from ...stream.frames import as_frame, as_series
 from ...stream.results import Cells, Replay, with_cells
+from ...stream.saved import Setting
 from ...stream.tables import Names, Table, as_row, as_table, in_order, matched, to_float
 from . import kernel as rls
 

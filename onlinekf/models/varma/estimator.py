@@ -15,9 +15,9 @@ from ...runtime.pointers import Array
 from ...statespace.description import StateSpace
 from ...statespace.dynamics import spectral_radius, started_stationary
 from ...statespace.system import Linear
-from ...stream.estimator import Setting
 from ...stream.flags import backfilled, held
 from ...stream.forecaster import Gated, Outlook
+from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import cipra
@@ -101,8 +101,9 @@ class VARMA(Gated):
         state["intercept"], state["dropped"] = self.fit_intercept, np.nan
         return state
 
-    def _upgrade(self, state: Packed) -> None:
-        self._method.upgrade(state)
+    def _upgrade(self, state: Packed, version: int) -> None:
+        if version == 1:
+            self._method.upgrade(state)
 
     def _matrices(self, coef: Array) -> Array:
         n = self._y.size

@@ -3,6 +3,7 @@
 import calendar
 import datetime as dt
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -144,3 +145,13 @@ class Frequency:
 
 
 CYCLES = [Frequency(name) for name in "DWY"]
+
+
+def cycle_name(rows: float, grid: Frequency | None) -> str:
+    """The calendar's name for so many rows, or "" if it has none."""
+    return dict(zip(grid.cycles() if grid else (), ("a day", "a week", "a year"), strict=False)).get(rows, "")
+
+
+def describe_seasons(seasons: Iterable[float], grid: Frequency | None) -> str:
+    names = {rows: cycle_name(rows, grid) for rows in seasons}
+    return ", ".join(f"{rows:g} rows" + f" ({name})" * bool(name) for rows, name in names.items()) or "none found"

@@ -15,11 +15,12 @@ from ...runtime.packed import FORMAT, check_size
 from ...runtime.pointers import Array
 from ...steps import stacks
 from ...steps.passes import Pass
-from ...stream.estimator import Checked, Compiled, Saved
+from ...stream.estimator import Compiled
 from ...stream.forecaster import MAX_HORIZON
 from ...stream.layout import Laid, check_plan, lay_out, report
 from ...stream.protocol import core
 from ...stream.results import Replay, cells
+from ...stream.saved import Checked, Saved
 from ...stream.tables import Names, Table, taken
 from ...stream.time.clock import Plan
 from ..monitor.monitor import Monitor
@@ -115,11 +116,11 @@ class Bank(Saved):
             self._key_name = state["key_name"]
             if self._watches:
                 self._watches.load(state["watches"])
-        else:
+        if version < FORMAT:
             spare = self._core.state.copy()
             for block in self._blocks:
                 spare.block[:] = block
-                self._core.upgrade(spare)
+                self._core.upgrade(spare, version)
                 block[:] = spare.block
 
     @property
@@ -203,10 +204,15 @@ class Bank(Saved):
             raise InputError(f"wrong shape: a bank of RLS has one target, not {table.values.shape[1]}")
         return table._replace(names=None, kind=float) if self._regression else table, inputs, rejects
 
-    def _admit(self, table: Table, inputs: Table) -> tuple[Array, Array]:
-        """Make room for the tables' names, and return their rows for the step."""
+    def _admit(self, table: Table, inputs: Table, slots: Array, counts: Array | None = None) -> tuple[Array, Array]:
+        """Make room for the tables' names, and for so many more steps in these slots. Returns the rows for the step."""
         model, before = self._core, self._core.state
         inputs = model.admit(table, inputs)
+        if model.state.sizes.get("row_limit") and len(slots):
+            totals = np.bincount(slots, counts, len(self._blocks)) + before["rows"]
+            used = self._places()
+            totals[used] += before.within(self._blocks, "rows")[used] - before["rows"]
+            model.reserve(totals.max())
         if model.state is not before:
             blocks = np.tile(model.state.block, (len(self._blocks), 1))
             model.state.inherit(before, self._blocks, blocks)
@@ -243,7 +249,7 @@ class Bank(Saved):
             out = self._run_timed(found, slots, table, inputs, rejects, t is not None, record, options)
         else:
             given = self._core.given(table, None, **options) if options else {}
-            rows, controls = self._admit(table, inputs)
+            rows, controls = self._admit(table, inputs, slots[found.codes])
             slots, laid = self._place(found.distinct, slots)[found.codes], Laid(table, rows, controls, given)
             if self._watches:
                 out = self._watch_rows(keys, slots, laid, sorted(rejects), record)
@@ -267,7 +273,7 @@ class Bank(Saved):
         given = model.given(
             taken(table, rows), plan, **{name: np.asarray(value)[rows] for name, value in options.items()}
         )
-        values, controls = self._admit(table, inputs)
+        values, controls = self._admit(table, inputs, slots[codes[rows]], plan.counts)
         slots, out = self._place(distinct, slots)[codes[rows]], self._blank_pass(len(keys) if record else 0)
         laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout)
         if self._watches:
@@ -342,7 +348,8 @@ class Bank(Saved):
             raise InputError(f"the panel needs {width} different keys")
         X = X if X is None else np.asanyarray(X).reshape(count * width, -1)
         table, controls, rejects = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X)
-        (rows, inputs), bad, self.rejected = self._admit(table, controls), sorted(rejects), self._refuse(keys, rejects)
+        rows, inputs = self._admit(table, controls, slots, np.full(width, count))
+        bad, self.rejected = sorted(rejects), self._refuse(keys, rejects)
         slots = self._place(keys, slots)
         logliks = model.state.within(self._blocks, "loglik")
         before = logliks[slots]

@@ -1,6 +1,7 @@
 """`Monitor`: say when a feed goes wrong, which channel, and how."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,11 +11,11 @@ from river import base
 from ... import checks, registry
 from ...runtime.pointers import Array
 from ...steps.row import out_of_range
-from ...stream.estimator import Saved
 from ...stream.forecaster import NOTHING, Forecaster
 from ...stream.layout import Laid, report
 from ...stream.protocol import core
 from ...stream.results import cells
+from ...stream.saved import Saved
 from ...stream.tables import Names
 from ...stream.time.stamps import read_times
 from .kernel import CHANGED, REFUSED
@@ -51,6 +52,7 @@ class Monitor(Saved, base.AnomalyDetector):
                 f"not {model!r}"
             )
         self.model, self._core = model, core(model)
+        self._core.reserve(math.inf)  # a row is judged before it is learnt, so the model must not refuse it
         self._watch = Watch()
         self.false_alarms = false_alarms
         self._outcome = [0]  # of the latest quick step

@@ -7,17 +7,17 @@ it is passed and in when it is not, so that it is passed as often as it should b
 import math
 from statistics import NormalDist
 
-import numpy as np
+from ....runtime.jit import inline, kernel
+from ....steps.row import KNOTS
+from .. import layout as f
+from ..layout import AutoState, Channel, Ladder, Regressions, Seasons
+from ..panel.knots import RUNGS, deviation_of
+from ..panel.layout import CELLS, SEASONS, locate
+from .profiles import is_ready, profile_of, read
 
-from ...runtime.jit import inline, kernel
-from ...steps.row import KNOTS
-from . import layout as f
-from .layout import AutoState, Channel, Ladder, Regressions, Seasons
-from .profiles import is_ready, place, profile_of, read
-
-RUNGS = len(KNOTS)
+CERTAIN = 0.1  # one-step errors below this share of a typical change leave nothing to explain
 FIRST_LADDER = -4.2, -2.2, -0.8, 0.0, 0.8, 2.2, 4.2  # in mean absolute errors: a little wider than a Gaussian's
-_RESTLESS_SHARE, _CALM_SHARE = 0.55, 0.35  # of the next row's unit. They halve in 8 rows and in 100
+_FAST_SHARE, _MEDIUM_SHARE = 0.55, 0.35  # of the next row's unit. They halve in 8 rows and in 100
 _PERSISTENCE_GAIN = 1.2
 _PHASE_DOUBT, _LEAST_FACTOR = 2.0, 0.05  # a phase's factor is half believed after so many values to a cell
 _ERROR_RATE = 0.002, 0.012  # of a band's mean error: the next row's, and the others'
@@ -25,26 +25,13 @@ CLIMB_RATE = 0.015, 0.025  # and of its ladder
 _TAILS = tuple(NormalDist().cdf(-abs(knot)) for knot in KNOTS)
 
 
-def _moments() -> tuple[float, ...]:
-    """The matrix of the quadratic form that gives a ladder's variance."""
-    z = np.linspace(-6, 6, 1201)
-    cells = np.clip(np.searchsorted(KNOTS, z) - 1, 0, RUNGS - 2)
-    weights = np.exp(-z * z / 2)
-    share = ((z - np.take(KNOTS, cells)) / np.diff(KNOTS)[cells])[:, None]
-    hats = np.eye(RUNGS)[cells] * (1 - share) + np.eye(RUNGS)[cells + 1] * share
-    return tuple(np.cov(hats.T, aweights=weights, bias=True).ravel().tolist())
-
-
-VARIANCE = np.array(_moments()).reshape(RUNGS, RUNGS)
-
-
 @inline
 def phase_factor(regressions: Regressions, seasons: Seasons, j: int, position: float) -> float:
     season = seasons.table[0]
     if not is_ready(season):
         return 1.0
-    cell, after, share = place(season, position)
-    factor = read(profile_of(regressions, j, 2 * f.SEASONS), cell, after, share)
+    cell, after, share = locate(season, position, CELLS)
+    factor = read(profile_of(regressions, j, 2 * SEASONS), cell, after, share)
     trust = season.elapsed / (season.elapsed + _PHASE_DOUBT * season.size)
     return max(_LEAST_FACTOR, 1.0 + trust * (factor - 1.0)) if factor else 1.0
 
@@ -52,8 +39,8 @@ def phase_factor(regressions: Regressions, seasons: Seasons, j: int, position: f
 @inline
 def _unrest(channel: Channel, horizon: float) -> float:
     """How much larger than usual the errors have been of late. That says less about rows that are far off."""
-    recent = _RESTLESS_SHARE * 8.0 / (7.0 + horizon)
-    middle = _CALM_SHARE * 100.0 / (99.0 + horizon)
+    recent = _FAST_SHARE * 8.0 / (7.0 + horizon)
+    middle = _MEDIUM_SHARE * 100.0 / (99.0 + horizon)
     return recent * (channel.fast_error - channel.slow_error) + middle * (channel.medium_error - channel.slow_error)
 
 
@@ -113,7 +100,7 @@ def note_error(regressions: Regressions, j: int, band: int, horizon: float, size
 
 
 @kernel
-def climb(auto: AutoState, ladder: Ladder, z: float, least: float, rate: float) -> None:
+def climb(ladder: Ladder, z: float, least: float, rate: float) -> None:
     """Move the rungs for an error of z mean errors. No error can be below `least`."""
     ladder.count += 1.0
     rate = rate * (1.0 + 100.0 / (50.0 + ladder.count))
@@ -142,11 +129,7 @@ def climb(auto: AutoState, ladder: Ladder, z: float, least: float, rate: float) 
             side * (ladder.rungs[outer] - ladder.rungs[middle]), 1.25 * reach
         )
     if int(ladder.count) % 4 == 1:
-        total = 0.0
-        for i in range(RUNGS):
-            for k in range(RUNGS):
-                total += ladder.rungs[i] * VARIANCE[i, k] * ladder.rungs[k]
-        ladder.std = math.sqrt(total)
+        ladder.std = deviation_of(ladder.rungs)
 
 
 @inline

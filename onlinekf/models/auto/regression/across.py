@@ -6,15 +6,18 @@ shocks and deviations. Two more relate each shock, and each deviation, to the ot
 clues are what those imply, since the channel's last value.
 """
 
-from ...linalg.dense import add, add_product, clear, copy, padded
-from ...linalg.givens import include, leverage, solve
-from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, corner
-from . import layout as f
-from .layout import Across, AutoState, Ladder, Notes
-from .regressions import forget
+import math
 
-SHOCKS, DEVIATIONS, IMPLIED = 0, 1, 2  # rows of ACROSS; the implied shocks and deviations follow, then:
+from ....linalg.dense import add, add_product, clear, copy, one_if, padded
+from ....linalg.givens import include, leverage, solve
+from ....runtime.jit import inline, kernel
+from ....runtime.pointers import Mat, Vec, corner
+from ....steps.row import is_observed
+from .. import layout as f
+from ..layout import Across, AutoState, Channel, Ladder, Notes
+from .bands import forget
+
+SHOCKS, DEVIATIONS, IMPLIED = 0, 1, 2  # rows of the table; the implied shocks and deviations follow, then:
 KNOWN = 4  # 1 where a shock was seen, and in the next row where a deviation was
 LEADS = 6  # two rows
 DECAYS = 0.6, 0.92, 1.0  # of the sums of implied shocks
@@ -26,8 +29,8 @@ _WILD = 5.0  # a row with a larger shock or deviation counts as if scaled down t
 
 
 @inline
-def partners(auto: AutoState) -> int:
-    return auto.across.partners
+def is_joint(auto: AutoState) -> bool:
+    return auto.across.partners > 1 and not auto.asleep
 
 
 @inline
@@ -41,7 +44,7 @@ def _weight(row: Vec, count: int) -> float:
 @kernel
 def imply(auto: AutoState) -> None:
     """Each channel's shock and deviation from the others'. Those that are missing follow from the rest in turn."""
-    n = partners(auto)
+    n = auto.across.partners
     across = auto.across.table
     for kind in range(2):
         values = across[kind]
@@ -83,7 +86,7 @@ def _invert(across: Across, weights: Vec, triangle: Mat, slopes: Mat, n: int) ->
 
 @kernel
 def learn(auto: AutoState) -> None:
-    n = partners(auto)
+    n = auto.across.partners
     across = auto.across.table
     row = auto.work.row
     spare = auto.work.spare
@@ -123,7 +126,7 @@ def learn(auto: AutoState) -> None:
 @kernel
 def lead(auto: AutoState) -> None:
     """Note this row, and predict the next row's shocks: from the deviations alone, whose effect lasts; and from all."""
-    n = partners(auto)
+    n = auto.across.partners
     across = auto.across.table
     kept = auto.across.lead_row
     row = auto.work.coef
@@ -200,3 +203,46 @@ def learn_fill(auto: AutoState, j: int, band: int, row: Vec, error: float, devia
             auto.work.zeros,
         )
     solve(corner(fill, 2, 0), f.CLUES, fill[1])
+
+
+@inline
+def note_shock(auto: AutoState, j: int, value: float, expected: float, learning: bool) -> None:
+    """Put channel j's shock and deviation in the table. `value` is NaN in a gap."""
+    channel, table = auto.channel[j], auto.across.table
+    seen = is_observed(value) and channel.count > 0.0
+    usual = channel.shock_size
+    shock = (
+        value - expected + auto.regressions.own[j, f.LEAD] * channel.lead_weight
+    )  # what the others added is news to them
+    fresh = seen and channel.age == 1.0 and usual > 0.0
+    table[SHOCKS, j] = shock / usual if fresh else 0.0
+    table[KNOWN, j] = one_if(fresh)
+    if seen and (learning or usual == 0.0):
+        size = abs(shock) / math.sqrt(channel.age)
+        size = min(size, 10.0 * max(usual, channel.typical)) if usual else size
+        channel.shock_size = max(0.02 * channel.typical, usual + (size - usual) * max(0.003, 1.0 / channel.count))
+    deviation = (value if seen else expected) - channel.origin - channel.value + channel.deviation
+    usable = channel.spread > 0.0 and (seen or channel.share > 0.5)
+    table[DEVIATIONS, j] = deviation / channel.spread if usable else 0.0
+    table[KNOWN + 1, j] = one_if(seen)
+
+
+@inline
+def sum_clues(channel: Channel, table: Mat, j: int) -> None:
+    """After `imply`."""
+    for k in range(3):
+        channel.sums[k] = DECAYS[k] * channel.sums[k] + table[IMPLIED, j] * channel.shock_size
+    channel.level_clue = table[IMPLIED + 1, j] * channel.spread
+
+
+@inline
+def mark_start(auto: AutoState, j: int) -> None:
+    """At a fresh value, note what the other channels say, for the examples that start from it."""
+    channel, own, table = auto.channel[j], auto.regressions.own[j], auto.across.table
+    notes = f.notes_of(auto, own)
+    channel.lasting_lead = table[LEADS, j] * channel.shock_size
+    own[f.LEAD] = table[LEADS + 1, j] * channel.shock_size
+    notes.residual = channel.level_clue - channel.deviation
+    for k in range(3):
+        notes.marks[k] = channel.sums[k]
+    notes.marks[3] = channel.level_clue

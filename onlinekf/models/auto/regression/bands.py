@@ -6,13 +6,15 @@ inverse of its variance, so the ridge is a prior on the coefficients, whose zero
 
 import math
 
-from ...linalg.dense import clear, copy, padded
-from ...linalg.givens import include, leverage, solve
-from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, corner, tail
-from . import layout as f
-from .layout import AutoState
-from .profiles import is_ready, place, profile_of, read
+from ....linalg.dense import clear, copy, padded
+from ....linalg.givens import include, leverage, solve
+from ....runtime.jit import inline, kernel
+from ....runtime.pointers import Mat, Vec, corner, tail
+from ....steps.row import is_observed
+from .. import layout as f
+from ..layout import AutoState
+from ..panel.layout import CELLS, SEASONS, locate
+from .profiles import is_ready, profile_of, read
 
 # Of a pair, the first is for the next row, and the second for the further bands.
 RIDGE = 30.0, 20.0  # the inverse of a coefficient's prior variance
@@ -21,7 +23,6 @@ _YOUTH = 0.3  # early examples fade faster, by this power of their number, as th
 _OUTLIER = 6.0, 3.0  # an error beyond so many of those expected counts for less
 _UNSETTLED = 30.0  # examples that the past is worth when a season is found
 _LASTING = 4.0  # rows for which the other channels' deviations go on pushing
-_FIRST_TRUST, _TRUST_PRIOR, _TRUST_OUTLIER, _TRUST_MEMORY = 0.8, 5.0, 8.0, (1000.0, 500.0)
 _FOUND_SCALE = 5.0  # a season that was found in the data is likely to matter, so its step has a wider prior
 _PERIOD = 64  # examples between two acts of forgetting
 _FARTHEST = f.BAND_ENDS[-1]
@@ -35,11 +36,11 @@ def features(auto: AutoState, j: int, horizon: float, position: float, example: 
     band = f.band_of(horizon)
     copy(example, own, padded(f.feature_count(auto) + f.NOTES))
     example[f.TREND] = channel.slope * min(horizon, _FARTHEST)
-    for number in range(f.SEASONS):
+    for number in range(SEASONS):
         season = auto.seasons.table[number]
         at = tail(example, f.far_columns(number))
         if is_ready(season):
-            cell, after, share = place(season, position)
+            cell, after, share = locate(season, position, CELLS)
             fast = read(profile_of(auto.regressions, j, 2 * number), cell, after, share)
             slow = read(profile_of(auto.regressions, j, 2 * number + 1), cell, after, share)
             known = slow != 0.0 and at[f.SLOW_STEP] != 0.0  # these hold the profiles at the last value
@@ -58,8 +59,8 @@ def features(auto: AutoState, j: int, horizon: float, position: float, example: 
 
 @inline
 def input_change(auto: AutoState, example: Vec, i: int) -> float:
-    """Of input i, from the example's start to the row X. The example has its value at the start, or NaN."""
-    value = auto.x[i] if auto.x[i] == auto.x[i] else auto.last[i]
+    """Of input i, from the example's start to the row x. The example has its value at the start, or NaN."""
+    value = auto.x[i] if is_observed(auto.x[i]) else auto.last[i]
     then = example[f.INPUTS + 2 * auto.inputs + i]
     if math.isnan(then):  # it starts late: a flag was off, and anything else stood at its first value
         return 1.0 if value == 1.0 else 0.0
@@ -131,7 +132,7 @@ def _forget_band(auto: AutoState, j: int, band: int, keep: float) -> None:
 def unsettle(auto: AutoState, number: int) -> None:
     """A new season changes what all features mean, so little of the past stays; and none of the old season's."""
     first = f.far_columns(number)
-    for j in range(auto.channels):
+    for j in range(0 if auto.asleep else auto.channels):
         for band in range(f.BANDS):
             record = auto.regressions.bands[j * f.BANDS + band]
             keep = min(1.0, _UNSETTLED / (1.0 + min(record.seen, 2000.0)))
@@ -167,17 +168,21 @@ def learn(
 
 
 @inline
-def trust(auto: AutoState, j: int, band: int) -> float:
-    """The share of the band's predicted changes that has come true. It is low where there is little to predict."""
-    record = auto.regressions.bands[j * f.BANDS + band]
-    return min(1.0, max(0.0, (record.agreed + _TRUST_PRIOR * _FIRST_TRUST) / (record.claimed + _TRUST_PRIOR)))
+def input_effect(auto: AutoState, example: Vec, effects: Vec) -> float:
+    total = 0.0
+    for i in range(auto.inputs):
+        total += effects[i] * input_change(auto, example, i)
+    return total
 
 
-@inline
-def judge(auto: AutoState, j: int, band: int, claim: float, change: float) -> None:
-    """Both are in units of the error to expect."""
-    record = auto.regressions.bands[j * f.BANDS + band]
-    keep = 1.0 - 1.0 / _TRUST_MEMORY[min(band, 1)]
-    weight = 1.0 / max(1.0, abs(change - claim) / _TRUST_OUTLIER) ** 2
-    record.agreed = keep * record.agreed + weight * claim * change
-    record.claimed = keep * record.claimed + weight * claim * claim
+@kernel
+def moves_untried_input(auto: AutoState, j: int, example: Vec) -> bool:
+    """Does an input move that has never been seen to?"""
+    first = f.feature_count(auto) - auto.inputs
+    found = False
+    for i in range(0 if auto.asleep else auto.inputs):
+        tried = False
+        for band in range(f.BANDS):
+            tried |= auto.regressions.information[j * f.BANDS + band, first + i] > 0.0
+        found |= not tried and abs(input_change(auto, example, i)) > 0.0
+    return found

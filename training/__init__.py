@@ -1,0 +1,1 @@
+"""The simulator and the trainer of `Auto`'s weigher. `make weights` runs them. No real data goes into the weights."""
