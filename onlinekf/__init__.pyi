@@ -17,6 +17,8 @@ from .models.kalman import KalmanFilter as KalmanFilter
 from .models.kalman import observer_hessenberg as observer_hessenberg
 from .models.kalman import sqrt_step as sqrt_step
 from .models.rls import RLS as RLS
+from .models.switching import SwitchingFilter as SwitchingFilter
+from .models.unscented import UnscentedFilter as UnscentedFilter
 from .models.varma import VARMA as VARMA
 from .registry import warm_up as warm_up
 from .statespace.description import StateSpace as StateSpace

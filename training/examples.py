@@ -73,13 +73,15 @@ def _fill(blank: Array, seed: int, out: Examples) -> None:
     done = 0
     while done < len(out.truth):
         first, second, count, reach = _calendar()
-        y, seen = series(count + reach + 1, first, second), observed(count, first)
+        third = float(np.random.randint(3, 60)) if second > 0 and count > max(300, second) and chance(0.05) else 0.0
+        y = series(count + reach + 1, first, second, third)
+        seen = observed(count, first)
         buffer[:] = blank
-        for number, period in enumerate((first, second)):
+        for number, period in enumerate((first, second, third)):
             auto.seasons.table[number].period = period
             auto.seasons.table[number].size = cells_for(period, 200 < period < 366 and period % 1 > 0)
         start = float(np.random.randint(10_000))
-        origins = np.random.randint(count * 2 // 3, count, 1 + int(np.sqrt(count) / 12))
+        origins = np.random.randint(count * 2 // 3, count, 1 + int(np.sqrt(count) / 10))
         origins[0] = count - 1
         last = -1
         for row in np.flatnonzero(seen):

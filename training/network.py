@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from onlinekf.models.auto.panel import weigher as compiled
 from onlinekf.models.auto.panel.features import LOSS_FEATURES
-from onlinekf.models.auto.panel.layout import EXPERTS
+from onlinekf.models.auto.panel.layout import EXPERTS, LOSS_KINDS
 from onlinekf.steps.row import KNOTS
 
 _LEVELS = torch.tensor([0.005, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.995])
@@ -34,7 +34,7 @@ class Network(nn.Module):
         scores, slopes, nudge, steps, lean, _ = outputs.tensor_split(
             [EXPERTS, compiled.MEDIAN_HEAD, compiled.STEP_HEADS, compiled.MEAN_HEAD, compiled.MEAN_HEAD + 1], -1
         )
-        merits = standing[:, :LOSS_FEATURES].reshape(-1, 3, EXPERTS)
+        merits = standing[:, :LOSS_FEATURES].reshape(-1, LOSS_KINDS, EXPERTS)
         weights = (scores + slopes @ merits).softmax(-1)
         centre = (weights * forecasts).sum(-1, keepdim=True)
         distance = (weights.detach() * (forecasts - centre.detach()).abs()).sum(-1, keepdim=True)

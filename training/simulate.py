@@ -44,9 +44,13 @@ def _trend(count: int, period: float) -> Array:
 def _background(count: int, period: float, fine: bool) -> Array:
     """All but the seasons. A `fine` series has rows of a day or less: it seldom trends, and tends to come back."""
     y = 0.02 * np.random.randn(count)
+    if chance(0.07):  # a price
+        return np.cumsum(shocks(count) + 0.1 * np.random.randn() * chance(0.3))
+    if chance(0.07):  # plain noise, perhaps along a line
+        return shocks(count) + np.arange(count) * np.random.randn() * between(0.1, 10) / period * chance(0.6)
     if chance(0.85):
         y += shocks(count) * between(0.05, 1.5)
-    if chance(0.5 if fine else 0.75):
+    if chance(0.6 if fine else 0.75):
         y += np.cumsum(shocks(count)) * between(0.02 if fine else 0.08, 1.2)
     for _ in range(np.random.randint(0, 3) + fine):
         y += autoregression(shocks(count), between(1, 6 * period + 10)) * between(0.2, 4)
@@ -89,10 +93,10 @@ def _shift(y: Array) -> None:
     if chance(0.3):
         for _ in range(np.random.randint(1, 4)):
             start = recent_row(count)
-            stop = count if chance(0.7) else start + int(between(2, count + 2))
+            stop = count if chance(0.8) else start + int(between(2, count + 2))
             y[start:stop] += np.random.randn() * usual * between(2, 40)
     if chance(0.06):
-        y += switches(count, between(3, 300), between(3, 300)) * usual * between(2, 40)
+        y += switches(count, between(3, 200), between(3, 200)) * usual * between(2, 40)
 
 
 @njit
@@ -139,7 +143,7 @@ def _close_and_scale(y: Array, first: float) -> None:
         y *= phase >= first * np.random.uniform(0.1, 0.5)
     if chance(0.03):
         y *= switches(count, between(10, 1000), between(3, 300))
-    if chance(0.06):
+    if chance(0.1):
         y[recent_row(count) :] *= between(0.2, 4)
 
 
@@ -169,9 +173,20 @@ def _mar(y: Array, fine: bool) -> None:
 
 
 @njit
-def series(count: int, first: float, second: float) -> Array:
-    fine = first in (5, 7) or first >= 24 and second > 0 or first > 100 or first == 0 and count > 330
+def series(count: int, first: float, second: float, third: float) -> Array:
+    fine = (
+        first == 7
+        or first == 5
+        and chance(0.5)
+        or first >= 24
+        and second > 0
+        or first > 100
+        or first == 0
+        and count > 330
+    )
     y = _background(count, max(first, 1.0), fine) + _seasons(count, first, second, fine)
+    if third > 0:
+        y += season(count, third, 1.0) * between(1, 20)
     if first == 0 and chance(0.08) or chance(0.02):  # a season that the panel is not told of
         y += season(count, float(np.random.randint(2, 30)), 1.0) * between(0.5, 10)
     _shift(y)

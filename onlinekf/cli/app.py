@@ -289,7 +289,7 @@ def nowcast(
         list[str] | None, _text("SERIES=RULE", "lin, log, chg, pch, pca or dlog. May be repeated.")
     ] = None,
     factors: Annotated[
-        int | None, Option(min=1, metavar="N", help="Factors; by default 2, or 1 under 8 series.")
+        str | None, _text("N|auto", "The factors, or auto to have them chosen; by default 2, or 1 under 8 series.")
     ] = None,
     p: Annotated[int, Option("--p", min=1, metavar="N", help="The factors' lags.")] = 1,
     freq: Annotated[str, _text("F", "The period of the fastest series.")] = "M",
@@ -301,6 +301,8 @@ def nowcast(
 
     A factor model is fitted to the history in the first release, and then held fixed.
     """
-    from .commands.nowcast import Job, follow
+    from .commands.nowcast import Job, follow, read_factors
 
-    follow(Job(files, target, period, spec, transform or [], factors, p, freq, window, level, plot), options)
+    follow(
+        Job(files, target, period, spec, transform or [], read_factors(factors), p, freq, window, level, plot), options
+    )

@@ -10,7 +10,7 @@ import secrets
 import stat
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,14 @@ _MOST_PACKED = 2**27  # numbers in a compressed array
 _TEXTS = {"float": float, "bytes": bytes.fromhex, "date": dt.date.fromisoformat, "datetime": dt.datetime.fromisoformat}
 
 
+Functions = Mapping[str, Callable[..., Any]]
+_NO_FUNCTIONS: Functions = {}
+
+
+class _NeedsFunction(Exception):
+    pass
+
+
 def _saveable(name: str) -> Any:
     """The public class of that name, if it is `Saveable`; else None."""
     kind = registry.public(name) if name in registry.HOMES else None
@@ -35,14 +43,25 @@ def _saveable(name: str) -> Any:
     return kind if issubclass(kind, Saveable) else None
 
 
+class _Function(str):
+    """Stands for the function that a constructor's argument of this name was."""
+
+
 def _description(model: Saveable) -> dict[str, Any]:
     """Attributes that a user has added may be anything, so they stay out of a file."""
-    return {name: part for name, part in model.__getstate__().items() if name != "added"}
+    found = {name: part for name, part in model.__getstate__().items() if name != "added"}
+    if "params" in found:  # nor is code ever stored
+        found["params"] = {
+            name: _Function(name) if callable(value) else value for name, value in found["params"].items()
+        }
+    return found
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """A value as JSON, where every object is a tag with its content. Arrays go to the list."""
     kind = type(value)
+    if kind is _Function:
+        return {"function": str(value)}
     if value is None or kind in (str, int, bool) or kind is float and math.isfinite(value):
         return value
     if isinstance(value, np.generic):
@@ -66,24 +85,28 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     raise TypeError(f"{value!r:.80} cannot be saved: a {kind.__name__} is not one of onlinekf's models, names or keys")
 
 
-def _decode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _decode(value: Any, arrays: list[np.ndarray], functions: Functions) -> Any:
     if isinstance(value, list):
-        return value if set(map(type, value)) <= {str, int} else [_decode(item, arrays) for item in value]
+        return value if set(map(type, value)) <= {str, int} else [_decode(item, arrays, functions) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
     if tag in _TEXTS:
         return _TEXTS[tag](content)  # type: ignore[operator]
+    if tag == "function":
+        if content not in functions:
+            raise _NeedsFunction(content)
+        return functions[content]
     if tag == "array":
         return arrays[content]
     if tag == "microseconds":
         return dt.timedelta(microseconds=content)
     if tag in ("tuple", "dict"):
-        return (tuple if tag == "tuple" else dict)(_decode(content, arrays))
+        return (tuple if tag == "tuple" else dict)(_decode(content, arrays, functions))
     if tag != "model" or (kind := _saveable(content[0])) is None:
         raise ValueError(f"unknown content {value!r:.60}")
     model = object.__new__(kind)
-    model.__setstate__(_decode(content[1], arrays))
+    model.__setstate__(_decode(content[1], arrays, functions))
     return model
 
 
@@ -128,7 +151,7 @@ def encode(model: Any, extra: Any = None, compress: bool = True) -> list[Any]:
     return [*pieces, digest.digest()]
 
 
-def decode(data: bytes, source: Any) -> tuple[Any, Any]:
+def decode(data: bytes, source: Any, functions: Functions = _NO_FUNCTIONS) -> tuple[Any, Any]:
     """The model and the `extra` in a checkpoint's bytes."""
     if not data.startswith(_MAGIC):
         raise CheckpointError(f"{source} is not an onlinekf checkpoint, or its start is damaged")
@@ -150,7 +173,12 @@ def decode(data: bytes, source: Any) -> tuple[Any, Any]:
             arrays.append(array)
         if "model" not in header["model"]:
             raise ValueError("it holds no model")
-        return _decode(header["model"], arrays), _decode(header["extra"], arrays)
+        return _decode(header["model"], arrays, functions), _decode(header["extra"], arrays, functions)
+    except _NeedsFunction as error:
+        raise CheckpointError(
+            f"{source} holds a filter whose function {error} is not stored, as no code is: "
+            "give it again, as in load(path, move=move, measure=measure)"
+        ) from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError, zlib.error) as error:
         raise CheckpointError(f"{source} is damaged: its content is not valid ({error!r:.200})") from error
 
@@ -183,10 +211,10 @@ def write_atomically(path: str | os.PathLike[str], pieces: Iterable[Any], tempor
             os.close(folder)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Any, Any]:
+def read(path: str | os.PathLike[str], functions: Functions = _NO_FUNCTIONS) -> tuple[Any, Any]:
     with open(path, "rb") as file:
         start = file.read(len(_MAGIC))
-        return decode(start + file.read() if start == _MAGIC else start, os.fspath(path))
+        return decode(start + file.read() if start == _MAGIC else start, os.fspath(path), functions)
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -194,6 +222,9 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     write_atomically(path, encode(model))
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The model in a file that `save`, or the command line, wrote. It runs no code from the file."""
-    return read(path)[0]
+def load(path: str | os.PathLike[str], **functions: Callable[..., Any]) -> Any:
+    """The model in a file that `save`, or the command line, wrote. It runs no code from the file.
+
+    An `UnscentedFilter` needs its `move` and `measure` again.
+    """
+    return read(path, functions)[0]

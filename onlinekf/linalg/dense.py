@@ -68,6 +68,14 @@ def scale(v: Vec, factor: float, width: int) -> None:
 
 
 @inline
+def dot(one: Vec, other: Vec, count: int) -> float:
+    total = 0.0
+    for k in range(count):
+        total += one[k] * other[k]
+    return total
+
+
+@inline
 def column_square(W: Mat, rows: int, j: int) -> float:
     """The sum of squares of column j: the variance of variable j, when W is a factor."""
     total = 0.0

@@ -28,6 +28,13 @@ def triangle(rows: Array) -> Array:
     return upper + 0.0
 
 
+def triangles(stack: Array) -> Array:
+    """`triangle` of each matrix in a stack."""
+    size = stack.shape[2]
+    upper = np.asarray(np.linalg.qr(np.pad(stack, [(0, 0), (0, max(0, size - stack.shape[1])), (0, 0)]), mode="r"))
+    return upper * np.where(np.diagonal(upper, axis1=1, axis2=2) < 0, -1.0, 1.0)[:, :, None]
+
+
 def root(name: str, cov: Array) -> Array:
     """An upper triangular U with U'U = cov, which must be symmetric and positive semidefinite.
 

@@ -15,7 +15,7 @@ from .dynamics import stationary_factor, unit_step, varma_form
 from .system import Linear, Rates
 
 
-def _names(label: str, names: Sequence[Hashable] | None, size: int) -> tuple[Hashable, ...] | None:
+def checked_names(label: str, names: Sequence[Hashable] | None, size: int) -> tuple[Hashable, ...] | None:
     if names is None:
         return None
     names = (names,) if isinstance(names, str) else tuple(names)
@@ -98,8 +98,8 @@ class StateSpace:
         self.obs_cov, R = factors.covariance("obs_cov", obs_cov, obs_cov_sqrt, m)
         self.state_intercept = checks.vector("state_intercept", state_intercept, n)
         self.obs_intercept = checks.vector("obs_intercept", obs_intercept, m)
-        self.names = _names("names", names, m)
-        self.control_names = _names("control_names", control_names, inputs.shape[1])
+        self.names = checked_names("names", names, m)
+        self.control_names = checked_names("control_names", control_names, inputs.shape[1])
         self.mean0 = checks.vector("mean0", mean0, n)
         self.diffuse = tuple(sorted({checks.integer("diffuse", i, 0, n - 1) for i in diffuse}))
         noise = Q @ self.noise_input.T
@@ -290,12 +290,13 @@ class Parts(NamedTuple):
     roots: tuple[Array, Array]  # the upper triangular factors of Q, or of the noise's density, and of R
     ties: Array
     timed: bool
+    noise_input: Array  # that goes with the first of the roots
 
 
 def parts(model: StateSpace) -> Parts:
     if flow := model._flow:
-        return Parts(model._linear, (flow.root, model._roots[1]), np.arange(len(flow.root)), True)
-    return Parts(model._linear, model._roots, model._ties, model._timed)
+        return Parts(model._linear, (flow.root, model._roots[1]), np.arange(len(flow.root)), True, flow.noise_input)
+    return Parts(model._linear, model._roots, model._ties, model._timed, model.noise_input)
 
 
 def system_with(model: StateSpace, Q: Array, R: Array) -> Linear:

@@ -99,60 +99,83 @@ def _generator(overrides: Overrides, system: System, out: Mat, n: int, tall: int
         out[i, i] -= 1.0
 
 
+@inline
+def _halvings(generator: Mat, dt: float, n: int) -> int:
+    """How often the time must be halved for the series to converge quickly."""
+    norm = 0.0
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            total += max(abs(generator[i, j]), abs(generator[j, i]))
+        norm = max(norm, total)
+    halvings = 0
+    while norm * dt > _SHORT:
+        dt /= 2
+        halvings += 1
+    return halvings
+
+
+@inline
+def _whole_steps(move: Mat, generator: Mat, steps: int, n: int, tall: int, spare: Mat) -> None:
+    """By squaring."""
+    _copy_rows(move, generator, tall + n, n)
+    bit = 1
+    while 2 * bit <= steps:
+        bit *= 2
+    while bit > 1:
+        bit //= 2
+        _then(move, move, n, tall, spare)
+        if steps & bit:
+            _then(move, generator, n, tall, spare)
+
+
+@inline
+def noise_of_move(kf: Filter) -> Mat:
+    """After `find_move`."""
+    return corner(kf.spans, kf.system.states + kf.inputs + 1, 0)
+
+
 @kernel
-def discretise(kf: Filter) -> bool:
-    """Carry out the order `dt`, by giving the row its own move. Returns False if there is no such move.
+def find_move(kf: Filter, dt: float) -> bool:
+    """Leave the move over `dt` at the top of `spans`. Returns False if there is no such move.
 
     A discrete model takes whole steps. It takes fractions too if A - I is nilpotent, which is the caller's to know.
     """
-    orders = kf.overrides.orders
     n = kf.system.states
-    dt = orders.dt
     tall = n + kf.inputs + 1
-    continuous = kf.system.rate_rows > 0
-    sound = True
-    orders.timed = 0.0
-    if dt == 1.0:
-        return True
-    move = kf.spans
     size = tall + n
-    generator = corner(move, size, 0)
-    term = corner(move, 2 * size, 0)
-    spare = corner(move, 3 * size, 0)
+    continuous = kf.system.rate_rows > 0
+    move = kf.spans
+    generator, term, spare = corner(move, size, 0), corner(move, 2 * size, 0), corner(move, 3 * size, 0)
     _generator(kf.overrides, kf.system, generator, n, tall)
+    sound = True
     if continuous or dt < 1.0 or dt != math.floor(dt):
-        norm = 0.0
-        halvings = 0
-        for i in range(n if continuous else 0):
-            total = 0.0
-            for j in range(n):
-                total += max(abs(generator[i, j]), abs(generator[j, i]))
-            norm = max(norm, total)
-        while norm * dt > _SHORT:
-            dt = dt / 2
-            halvings = halvings + 1
-        sound = _series(move, generator, dt, continuous, n, tall, term, spare)
+        halvings = _halvings(generator, dt, n) if continuous else 0
+        sound = _series(move, generator, dt * 0.5**halvings, continuous, n, tall, term, spare)
         for _ in range(halvings):
             _then(move, move, n, tall, spare)
     else:
-        _copy_rows(move, generator, size, n)
-        steps = int(dt)
-        bit = 1
-        while 2 * bit <= steps:
-            bit *= 2
-        while bit > 1:
-            bit //= 2
-            _then(move, move, n, tall, spare)
-            if steps & bit:
-                _then(move, generator, n, tall, spare)
+        _whole_steps(move, generator, int(dt), n, tall, spare)
     for i in range(size):
         for j in range(n):
             sound &= abs(move[i, j]) < 1e150
         if i < n:
             move[i, i] += 1.0
-    _copy_rows(kf.overrides.transition, move, n, n)
-    _copy_rows(kf.overrides.control, corner(move, n, 0), tall - n - 1, n)
-    copy(kf.overrides.state_offset, move[tall - 1], padded(n))
-    _copy_rows(kf.overrides.state_noise, corner(move, tall, 0), n, n)
+    return sound
+
+
+@kernel
+def discretise(kf: Filter) -> bool:
+    """Carry out the order `dt`, by giving the row its own move. Returns False if there is no such move."""
+    overrides, n = kf.overrides, kf.system.states
+    orders = overrides.orders
+    orders.timed = 0.0
+    if orders.dt == 1.0:
+        return True
+    sound = find_move(kf, orders.dt)
+    _copy_rows(overrides.transition, kf.spans, n, n)
+    _copy_rows(overrides.control, corner(kf.spans, n, 0), kf.inputs, n)
+    copy(overrides.state_offset, kf.spans[n + kf.inputs], padded(n))
+    _copy_rows(overrides.state_noise, noise_of_move(kf), n, n)
     orders.transition = orders.state_noise = orders.control = orders.state_offset = 1.0
     return sound

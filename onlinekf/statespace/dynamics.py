@@ -50,19 +50,30 @@ def takes_fractions(transition: Array) -> bool:
     return not step.trace() and not np.linalg.matrix_power(step, len(step)).any()
 
 
-def unit_step(system: Linear, rates: Rates) -> Linear:
-    """The system whose one step is a unit of time under these rates."""
-    doubled = Rates(2 * rates.drift, math.sqrt(2) * rates.noise, 2 * rates.control, 2 * rates.offset)
-    state = dataclasses.replace(system, rates=doubled).pack()  # the kernel takes dt = 1 for the step that it has
+def over_time(system: Linear, dt: float) -> Linear:
+    """The discrete system whose one step is this one's move over `dt`."""
+    if dt == 1:
+        return dataclasses.replace(system, rates=None)
+    state = system.pack()
     orders = Orders(state["orders"])
-    orders.dt, orders.timed = 0.5, 1.0
+    orders.dt, orders.timed = dt, 1.0
     if not check_orders(state.buffer):
-        raise ValueError("the drift is so explosive that one unit of time overflows")
-    move = state["other_transition"].T.copy(), state["other_state_noise"][:, : len(rates.drift)].copy()
+        raise ValueError("the drift is so explosive that a move overflows")
     return dataclasses.replace(
-        system, transition=move[0], state_noise=move[1], control=state["other_control"].T.copy(),
-        state_offset=state["other_offset"].copy(), rates=rates,
-    )  # fmt: skip
+        system,
+        transition=state["other_transition"].T.copy(),
+        state_noise=state["other_state_noise"][:, : len(system.mean)].copy(),
+        control=state["other_control"].T.copy(),
+        state_offset=state["other_offset"].copy(),
+        rates=None,
+    )
+
+
+def unit_step(system: Linear, rates: Rates) -> Linear:
+    """The system whose step is one unit of time under these rates."""
+    doubled = Rates(2 * rates.drift, math.sqrt(2) * rates.noise, 2 * rates.control, 2 * rates.offset)
+    moved = over_time(dataclasses.replace(system, rates=doubled), 0.5)  # the kernel takes dt = 1 for the step it has
+    return dataclasses.replace(moved, rates=rates)
 
 
 def started_stationary(system: Linear) -> Linear:

@@ -59,52 +59,78 @@ def _clean(rows: Mat, count: int, j: int, size: float) -> None:
 
 
 @inline
-def correct(kf: Filter) -> float:
-    """The measurement update: from the prediction and the row y to the filtered state. Returns the log-likelihood."""
-    m = kf.channels
-    n = kf.system.states
-    count = int(kf.prediction.diffuse_count)
-    band = int(kf.system.band)
+def _pre_array(kf: Filter, observation: Mat, lower: int) -> None:
+    """Lay out the sources of (y, x) for `condition`, and set each channel's deviation."""
+    prediction, filtered = kf.prediction, kf.filtered
+    m, n = kf.channels, kf.system.states
     M = padded(m)
-    width = kf.filtered.width
-    t = kf.filtered.gain
-    w = kf.filtered.factor
-    u = kf.prediction.factor
-    d = kf.filtered.diffuse
-    r = obs_noise_of(kf.system, kf.overrides)
-    mean = kf.filtered.mean
-    std = kf.std
-    size = kf.scale
-    sources = corner(w, m, 0)
-    lower = 0 if band < n and not kf.overrides.orders.observation else n
-    c = observation_of(kf.system, kf.overrides)
-    copy(mean, kf.prediction.mean, width)
-    multiply(sources, u, c, n, n, M, 0, lower)
+    noise = obs_noise_of(kf.system, kf.overrides)
+    sources = corner(filtered.factor, m, 0)
+    copy(filtered.mean, prediction.mean, filtered.width)
+    multiply(sources, prediction.factor, observation, n, n, M, 0, lower)
     for i in range(n):
-        copy(tail(sources[i], M), u[i], width - M)
+        copy(tail(sources[i], M), prediction.factor[i], filtered.width - M)
     for j in range(m):
-        copy(t[j], r[j], M)
-        clear(tail(t[j], M), width - M)
-        variance = column_square(sources, min(n, j + lower + 1), j) + column_square(r, j + 1, j)
-        std[j] = size[j] = math.sqrt(variance)
-    if count > 0:
-        _diffuse_product(d, kf.prediction.diffuse, count, c, n, m, kf.norm)
-        for i in range(count):
-            copy(tail(d[i], M), kf.prediction.diffuse[i], width - M)
-        for j in range(m):
-            if column_square(d, count, j) > 0.0:
-                std[j] = math.inf
-                size[j] = math.sqrt(column_square(d, count, j))
-    apply_gate(kf)
-    top, left, loglik = condition(mean, kf.y, m, t, w, n, lower, d, count, size, width, kf.whitened.cells)
+        copy(filtered.gain[j], noise[j], M)
+        clear(tail(filtered.gain[j], M), filtered.width - M)
+        variance = column_square(sources, min(n, j + lower + 1), j) + column_square(noise, j + 1, j)
+        kf.std[j] = kf.scale[j] = math.sqrt(variance)
+
+
+@kernel
+def _diffuse_sources(kf: Filter, observation: Mat, count: int) -> None:
+    """Likewise. A channel that one of them reaches has an infinite deviation."""
+    m, diffuse = kf.channels, kf.filtered.diffuse
+    _diffuse_product(diffuse, kf.prediction.diffuse, count, observation, kf.system.states, m, kf.norm)
+    for i in range(count):
+        copy(tail(diffuse[i], padded(m)), kf.prediction.diffuse[i], kf.filtered.width - padded(m))
+    for j in range(m):
+        if column_square(diffuse, count, j) > 0.0:
+            kf.std[j] = math.inf
+            kf.scale[j] = math.sqrt(column_square(diffuse, count, j))
+
+
+@inline
+def _lower_band(kf: Filter) -> int:
+    """UC' is zero more than this far below its diagonal."""
+    return 0 if kf.system.band < kf.system.states and not kf.overrides.orders.observation else kf.system.states
+
+
+@inline
+def anticipate(kf: Filter) -> None:
+    """The first half of the measurement update, which needs no values. It sets `std`."""
+    observation = observation_of(kf.system, kf.overrides)
+    _pre_array(kf, observation, _lower_band(kf))
+    if kf.prediction.diffuse_count > 0.0:
+        _diffuse_sources(kf, observation, int(kf.prediction.diffuse_count))
+
+
+@inline
+def assimilate(kf: Filter) -> float:
+    """The second half, which takes the row y. Returns the log-likelihood."""
+    filtered = kf.filtered
+    m, n = kf.channels, kf.system.states
+    count = int(kf.prediction.diffuse_count)
+    top, left, loglik = condition(
+        filtered.mean, kf.y, m, filtered.gain, filtered.factor, n, _lower_band(kf),
+        filtered.diffuse, count, kf.scale, filtered.width, kf.whitened.cells,
+    )  # fmt: skip
     if left < count:
         for k in range(n):
-            _clean(d, left, M + k, kf.norm[k])
+            _clean(filtered.diffuse, left, padded(m) + k, kf.norm[k])
         for j in range(m):
-            _clean(d, left, j, size[j])
-    kf.filtered.top = float(top)
-    kf.filtered.diffuse_count = float(left)
+            _clean(filtered.diffuse, left, j, kf.scale[j])
+    filtered.top = float(top)
+    filtered.diffuse_count = float(left)
     return loglik
+
+
+@inline
+def correct(kf: Filter) -> float:
+    """The measurement update: from the prediction and the row y to the filtered state. Returns the log-likelihood."""
+    anticipate(kf)
+    apply_gate(kf)
+    return assimilate(kf)
 
 
 @inline
@@ -215,7 +241,7 @@ def _reopen(kf: Filter, m: int, n: int) -> None:
 
 
 @kernel
-def _obey(kf: Filter) -> None:
+def obey(kf: Filter) -> None:
     """Before a step with orders. The first row has no move before it."""
     orders = kf.overrides.orders
     for j in range(kf.inputs if orders.steer else 0):
@@ -232,7 +258,7 @@ def _obey(kf: Filter) -> None:
 
 
 @kernel
-def _dismiss(kf: Filter) -> None:
+def dismiss(kf: Filter) -> None:
     """After it."""
     if kf.overrides.orders.same_period:
         kf.rows -= 1.0
@@ -278,44 +304,58 @@ def _full_step(kf: Filter, m: int, n: int) -> float:
     return loglik
 
 
-@kernel
-def step(kf: Filter) -> float:
-    m = kf.channels
-    n = kf.system.states
-    y = kf.y
-    mean = kf.filtered.mean
-    predicted = kf.predicted
+@inline
+def _stays_steady(kf: Filter) -> bool:
+    """A gap ends the steady state, and so does a value that the gate will drop."""
+    steady = kf.steady.holds == 1.0
+    gate = kf.gate if kf.gate > 0.0 else math.inf
+    for j in range(kf.channels if steady else 0):
+        steady &= abs(kf.y[j] - kf.predicted[j]) <= gate * kf.steady.std[j]
+    return steady
+
+
+@inline
+def _steady_step(kf: Filter, m: int, n: int) -> float:
+    mean, gain = kf.filtered.mean, kf.filtered.gain
+    copy(kf.std, kf.steady.std, padded(m))
+    apply_gate(kf)
+    copy(mean, kf.prediction.mean, kf.filtered.width)
+    loglik = kf.steady.loglik
+    for j in range(m):
+        z = (kf.y[j] - mean[j]) * (1.0 / gain[j, j])
+        add(mean, z, gain[j], kf.filtered.width)
+        loglik -= 0.5 * z * z
+    kf.whitened.squares = 2.0 * (kf.steady.loglik - loglik)
+    kf.whitened.count = float(m)
+    _predict_mean(kf, m, n)
+    return loglik
+
+
+@inline
+def open_row(kf: Filter) -> None:
+    """Predict the row under its orders, and keep its control for the move that follows."""
     if kf.overrides.orders.pending:
-        _obey(kf)
+        obey(kf)
     expect(kf)
     for j in range(kf.inputs):
         kf.control[j] = 0.0 if math.isnan(kf.x[j]) else kf.x[j]
-    steady = kf.steady.holds == 1.0
-    if steady:
-        gate = kf.gate if kf.gate > 0.0 else math.inf
-        for j in range(m):
-            steady &= abs(y[j] - predicted[j]) <= gate * kf.steady.std[j]  # False at a gap
-    if steady:
-        t = kf.filtered.gain
-        width = kf.filtered.width
-        loglik = kf.steady.loglik
-        copy(kf.std, kf.steady.std, padded(m))
-        apply_gate(kf)
-        copy(mean, kf.prediction.mean, width)
-        for j in range(m):
-            z = (y[j] - mean[j]) * (1.0 / t[j, j])
-            add(mean, z, t[j], width)
-            loglik -= 0.5 * z * z
-        kf.whitened.squares = 2.0 * (kf.steady.loglik - loglik)
-        kf.whitened.count = float(m)
-        _predict_mean(kf, m, n)
-    else:
-        loglik = _full_step(kf, m, n)
-    for j in range(m):
-        kf.innovation[j] = y[j] - predicted[j]
-        kf.now[j] = mean[j] if math.isnan(y[j]) else y[j]
+
+
+@inline
+def close_row(kf: Filter) -> None:
+    for j in range(kf.channels):
+        kf.innovation[j] = kf.y[j] - kf.predicted[j]
+        kf.now[j] = kf.filtered.mean[j] if math.isnan(kf.y[j]) else kf.y[j]
     if kf.overrides.orders.pending:
-        _dismiss(kf)
+        dismiss(kf)
+
+
+@kernel
+def step(kf: Filter) -> float:
+    m, n = kf.channels, kf.system.states
+    open_row(kf)
+    loglik = _steady_step(kf, m, n) if _stays_steady(kf) else _full_step(kf, m, n)
+    close_row(kf)
     return loglik
 
 

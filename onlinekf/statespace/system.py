@@ -56,14 +56,14 @@ class Linear:
             rates=r and Rates(basis @ r.drift @ basis.T, r.noise @ basis.T, basis @ r.control, basis @ r.offset),
         )
 
-    def pack(self, smoothing: bool = False) -> Packed:
+    def pack(self, smoothing: bool = False, kind: type[Filter] = Filter, **more_axes: int) -> Packed:
         """A Kalman filter's state, standing at the start."""
         (m, n), diffuse = self.observation.shape, len(self.diffuse)
         carried = padded(n) + (padded(m + n + diffuse) if smoothing else 0)
         axes = {"channel": m, "state": n, "input": self.control.shape[1], "diffuse": diffuse, "source": m + n}
         tall, continuous = n + axes["input"] + 1, self.rates is not None
         axes |= {"span": SPANS * (tall + n), "rate": tall * continuous, "drift": n * continuous}
-        state = Packed(Filter.layout, axes | {"carried": carried, "joint": padded(m) + carried})
+        state = Packed(kind.layout, axes | more_axes | {"carried": carried, "joint": padded(m) + carried})
         state["transition"], state["control_matrix"] = self.transition.T, self.control.T
         state["state_noise"][:, :n], state["state_offset"] = triangle(self.state_noise), self.state_offset
         if rates := self.rates:

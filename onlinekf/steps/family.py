@@ -226,8 +226,10 @@ class Family(ModuleType):
         expect: Callable[[M], None],
         ahead: Callable[..., None] | None = None,
         widen: Callable[[M, int, bool], None] = _as_it_is,
+        may_raise: bool = False,
     ) -> None:
         super().__init__(step.__module__)
+        self.may_raise = may_raise  # whether its step can refuse a row that has passed the checks
         self.layout = kind.layout
         tick, peek, trial = _row_entries(kind, step, expect)
         self.tick = self._declare(tick, f"boolean({VECTOR})")

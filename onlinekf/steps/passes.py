@@ -1,7 +1,7 @@
 """A pass of a model's step over a table."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -50,3 +50,14 @@ def run(
     out = Pass.empty(len(rows) if record else 0, state)
     family.run(state.buffer, NO_BLOCKS, NO_SLOTS, NO_SLOTS, *scattered(state, given), rows, inputs, *out)
     return out
+
+
+def run_singly(family: Family, state: Packed, rows: Array, inputs: Array, given: Given | None = None) -> Iterator[int]:
+    """Yield each row's number, and let the caller look at the state, before the row after it is learnt."""
+    (places, extras), unrecorded = scattered(state, given), Pass.empty(0, state)
+    for t in range(len(rows)):
+        row = slice(t, t + 1)
+        family.run(
+            state.buffer, NO_BLOCKS, NO_SLOTS, NO_SLOTS, places, extras[row], rows[row], inputs[row], *unrecorded
+        )
+        yield t

@@ -51,6 +51,7 @@ class Timed(Compiled):
     """
 
     freq: Any = None
+    _has_real_time = False  # whether a step is a unit of time, so that times which are given explicitly set `dt`
     _instant = staticmethod(_unknown)
     _step = math.nan  # between the times that `_instant` reads
     _calm = -math.inf  # before this instant, the clock needs no attention
@@ -92,9 +93,18 @@ class Timed(Compiled):
             raise TypeError(f"a {type(self).__name__} takes no {given[0]}")
         return {}
 
+    def _times_between(self, plan: Plan | None, dt: Any) -> Any:
+        """For a model that takes `dt`: the time before each of a table's rows, if that is given or measured."""
+        if dt is not None and self.freq is not None:
+            raise ValueError("dt cannot go with a freq, which makes each period one step")
+        if plan and plan.clock.rule == "elapsed":
+            return plan.steps if plan.order is None else plan.steps[np.argsort(plan.order)]
+        return dt
+
     def _clock_for(self, explicit: bool) -> Clock:
         """The clock for times that a table came with, or that were given explicitly."""
-        return self._clock
+        measures = explicit and self._has_real_time and self.freq is None and self._clock.dress is None
+        return Clock(None, elapsed=True) if measures else self._clock
 
     def _plan(self, times: Times | None, explicit: bool) -> Plan | None:
         return times and self._clock_for(explicit).plan(times, self._latest_time())
@@ -150,11 +160,11 @@ class Timed(Compiled):
         laid = self._arranged_row(y, x, t)
         passes.run(self._family, self._state, laid.rows, laid.inputs, False, laid.given)
 
-    def _arranged_row(self, y: Any, x: Any, t: Any) -> Laid:
+    def _arranged_row(self, y: Any, x: Any, t: Any, **options: Any) -> Laid:
         """`_arranged`, for one row."""
         times = None if t is None else read_times([t])
         row, inputs = as_row(y, self._y.role, self._y.names)._replace(times=times), self._read_inputs(x)
-        laid = self._admitted(row, inputs, self._plan(times, True))
+        laid = self._admitted(row, inputs, self._plan(times, True), **options)
         if times:
             self._expect_more_like(t)
         return laid

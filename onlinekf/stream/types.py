@@ -29,4 +29,5 @@ Horizon = int | np.integer | str | dt.timedelta | np.timedelta64 | Offset  # row
 RowLike = Number | Mapping[Any, Any] | Sequence[Any] | np.ndarray | FrameLike
 TableLike = Mapping[Any, Any] | Iterable[Any] | np.ndarray | FrameLike
 TimesLike = str | Iterable[Any] | FrameLike  # one for each row, or the name of their column
+Values = Any  # a row, in the kind that was last given: a float, a dict, a list or an array
 Seed = int | np.random.Generator | np.random.SeedSequence | None

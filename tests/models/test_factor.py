@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ import onlinekf as okf
 from onlinekf.models.factor.fit import fit_panel
 
 from .. import macro
-from ..support import blank, close, panel
+from ..support import arma, blank, close, panel
 
 compiled = pytest.mark.compiled
 SLOW = {0: ("growth", 3), 1: ("sum", 4), 2: ("last", 2)}
@@ -112,3 +114,31 @@ def test_loadings_times_factors_follow_the_common_part():
     common = rng.standard_normal((60, 1)) * [1, 2, -3, 4]
     model = okf.DynamicFactor().fit(common + 0.01 * rng.standard_normal(common.shape), 5, 1.0)
     close(model.loadings @ model.state, common[-1] - common.mean(axis=0), 0.05)
+
+
+def ragged_panel(factors, seed):
+    """With late starts, ragged ends, scattered gaps and one quarterly series."""
+    rng = np.random.default_rng(seed)
+    common = np.column_stack([arma(200, seed * 10 + k, [rng.uniform(0.3, 0.8)]) for k in range(factors)])
+    own = np.column_stack([arma(200, 1000 + seed * 20 + j, [rng.uniform(0, 0.5)]) for j in range(16)])
+    Y = common @ rng.standard_normal((factors, 16)) + own
+    Y[:, 0] = np.where(np.arange(200) % 3 == 2, np.convolve(Y[:, 0], np.ones(3))[:200], np.nan)
+    Y[:, 1:] = blank(Y[:, 1:], 0.05, seed)
+    Y[:60, 1:4] = Y[-2:, 8:] = np.nan
+    return Y
+
+
+@pytest.mark.compiled
+def test_auto_finds_the_number_of_factors():
+    truths = [1, 2, 3, 4] * 5
+    models = [
+        okf.DynamicFactor("auto", aggregate={0: ("sum", 3)}).fit(ragged_panel(r, s)) for s, r in enumerate(truths)
+    ]
+    assert sum(model.loadings.shape[1] == r for model, r in zip(models, truths)) >= 18
+    twin = pickle.loads(pickle.dumps(models[2]))
+    assert twin.factors == "auto" and twin.forecast(2)[1].tolist() == models[2].forecast(2)[1].tolist()
+
+
+@pytest.mark.compiled
+def test_auto_nowcasts_gdp_nearly_as_well_as_the_best_number():
+    assert macro.our_rmse("auto", False) < 1.05 * min(macro.our_rmse(r, False) for r in range(1, 7))

@@ -3,7 +3,7 @@
 import datetime as dt
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,20 @@ class Job(NamedTuple):
     period: str | None
     spec: str | None
     transforms: list[str]
-    factors: int | None
+    factors: int | Literal["auto"] | None
     p: int
     freq: str
     window: int
     level: float
     plot: str | None
+
+
+def read_factors(text: str | None) -> int | Literal["auto"] | None:
+    if text is None or text.isdecimal() and int(text) > 0:
+        return None if text is None else int(text)
+    if text != "auto":
+        raise UsageError(f"--factors takes a number from 1, or auto, not {text!r}")
+    return "auto"
 
 
 def _rules(job: Job, options: Options, available: list[str]) -> dict[str, str]:
@@ -95,6 +103,8 @@ def follow(job: Job, options: Options) -> None:
     model = okf.DynamicFactor(job.factors or (2 if len(names) >= 8 else 1), job.p, slow).fit(
         dict(zip(names, old[:split].T, strict=True))
     )
+    if job.factors == "auto":
+        tell("note", f"the fit chose {model.loadings.shape[1]} factor(s)")
     model.freeze()
     feed = okf.Nowcaster(model, min(100_000, job.window + len(periods) - end), start=periods[0] + split)
     feed.learn_many(dict(zip(names, old[split:end].T, strict=True)))

@@ -11,6 +11,7 @@ import math
 
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat
+from ...runtime.tune import T
 from . import layout as f
 from .layout import AutoState, Band, Renewal, Spread
 from .panel.experts import forecast_experts
@@ -33,15 +34,15 @@ _LONGEST_WAIT = 64.0  # values for which its answer serves otherwise
 
 @inline
 def share_of(band: Band) -> float:
-    slope = (band.agreed + _SHARE_PRIOR * _FIRST_SHARE) / (band.claimed + _SHARE_PRIOR)
-    return min(0.98, max(0.0, slope)) * band.seen / (band.seen + _PROVEN)
+    slope = (band.agreed + T(0, _SHARE_PRIOR) * T(1, _FIRST_SHARE)) / (band.claimed + T(0, _SHARE_PRIOR))
+    return min(T(2, 0.98), max(T(9, 0.0), slope)) * band.seen / (band.seen + T(3, _PROVEN))
 
 
 @inline
 def judge_share(band: Band, number: int, difference: float, panel_error: float) -> None:
     """Both are in units of the error to expect."""
-    keep = 1.0 - 1.0 / _MEMORY[min(number, 1)]
-    weight = 1.0 / max(1.0, max(abs(panel_error), abs(difference)) / _OUTLIER) ** 2
+    keep = 1.0 - 1.0 / (T(12, 500.0) if number else T(11, 1000.0))
+    weight = 1.0 / max(1.0, max(abs(panel_error), abs(difference)) / T(8, _OUTLIER)) ** 2
     band.agreed = keep * band.agreed + weight * difference * panel_error
     band.claimed = keep * band.claimed + weight * difference * difference
 
@@ -86,11 +87,15 @@ def blend(
         band = auto.regressions.bands[j * f.BANDS + number]
         known = min(auto.channel[j].count, float(HISTORY))
         maturity = min(1.0, (auto.panels.of[j].habits.count + 1.0) / known) if unit else 0.0  # low after an upgrade
-        allowed = _STRAYED * (spread.std if horizon > 1.0 else max(spread.std, min(deviation, 3.0 * spread.std)))
+        allowed = (
+            T(4, _STRAYED) * spread.std
+            if horizon > 1.0
+            else T(5, _STRAYED) * max(spread.std, min(deviation, T(10, 3.0) * spread.std))
+        )
         strayed = min(1e6, abs(by_regression - by_panel) / allowed) ** 4 * maturity**2 if allowed > 0.0 else 0.0
         share = share_of(band)
         change += (by_regression - by_panel) * share / (share + (1.0 - share) * (1.0 + strayed))
-        prior = _OWN_RECORD[min(number, 1)] * maturity * (1.0 + strayed)
+        prior = (T(7, 200.0) if number else T(6, 50.0)) * maturity * (1.0 + strayed)
         spread.say = prior / (prior + band.seen) if prior else 0.0
     return change
 
@@ -131,7 +136,7 @@ def describe(
 def note_surprise(renewal: Renewal, error: float, std: float) -> None:
     renewal.calm += 1.0
     renewal.wait -= 1.0
-    if abs(error) > _SURPRISE * std:
+    if abs(error) > T(14, _SURPRISE) * std:
         renewal.calm = renewal.wait = 0.0
 
 
@@ -139,7 +144,7 @@ def note_surprise(renewal: Renewal, error: float, std: float) -> None:
 def renew_weighings(auto: AutoState, j: int, unit: float, learning: bool) -> None:
     """Ask the weigher about the next row, and about one band in turn. It is asked often after a start or a surprise."""
     renewal, panels, weigher = auto.renewals[j], auto.panels, auto.weigher
-    renewal.wait = min(_LONGEST_WAIT, min(panels.of[j].habits.count / 16.0, renewal.calm))
+    renewal.wait = min(T(13, _LONGEST_WAIT), min(panels.of[j].habits.count / 16.0, renewal.calm))
     study(weigher, panels.of[j], unit)
     band = 1 + int(renewal.band) % (f.BANDS - 1)
     renewal.band = float(band)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from ...statespace.dynamics import started_stationary
 from ...statespace.likelihood import grows
 from ...steps import passes
 from ...stream.forecaster import Forecaster, Outlook
+from ...stream.layout import Laid
 from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names
+from ...stream.types import Freq
 from . import learning as factor
-from .fit import fit_panel
+from .fit import fit_panel, varying_series
+from .selection import MOST_FACTORS, choose_factors, rows_needed
 from .structure import Panel
 
 
@@ -32,7 +35,8 @@ class DynamicFactor(Forecaster):
     Parameters
     ----------
     factors, p
-        The number of factors, and the order of their autoregression.
+        The number of factors, and the order of their autoregression. With "auto", `fit` chooses the number, which
+        `loadings` then shows; until then there is one.
     aggregate
         For each slower series, (kind, periods). Its value stands in the last of those periods, and is their
         "sum", "mean" or "last" value, or the "growth" of their mean over that of the periods before.
@@ -57,21 +61,35 @@ class DynamicFactor(Forecaster):
 
     def __init__(
         self,
-        factors: int = 1,
+        factors: int | Literal["auto"] = 1,
         p: int = 1,
         aggregate: Mapping[Any, tuple[str, int]] | None = None,
         *,
         forgetting: float = 1.0,
-        freq: Any = None,
+        freq: Freq = None,
     ) -> None:
         self._settings = {}
         self._set_freq(freq)
-        self.factors, self.p = checks.integer("factors", factors, 1), checks.integer("p", p, 1)
+        self.factors = (
+            factors if isinstance(factors, str) and factors == "auto" else checks.integer("factors", factors, 1)
+        )
+        self.p = checks.integer("p", p, 1)
         if aggregate is not None and not isinstance(aggregate, Mapping):
             raise TypeError(f"aggregate must be a dict of (kind, periods) by series, not {aggregate!r}")
         self.aggregate, self.forgetting = None if aggregate is None else dict(aggregate), forgetting
-        self._panel = Panel(self.factors, self.p, self.aggregate or {})
+        self._set_factors(1 if isinstance(self.factors, str) else self.factors)
         self._start((), (), ("grow", "ignore"))
+
+    def _set_factors(self, count: int) -> None:
+        self._panel = Panel(count, self.p, self.aggregate or {})
+
+    def _dump(self) -> dict[str, Any]:
+        return super()._dump() | {"factors": self._panel.r}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        if self.factors == "auto":
+            self._set_factors(checks.integer("factors", state["factors"], 1, MOST_FACTORS))
+        super()._load(state)
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
         return self._panel.pack(channels)
@@ -84,7 +102,7 @@ class DynamicFactor(Forecaster):
     @property
     def state(self) -> Array:
         """The factors at the latest row."""
-        return self._state["mean"][self._panel.first :][: self.factors].copy()
+        return self._state["mean"][self._panel.first :][: self._panel.r].copy()
 
     def state_space(self) -> StateSpace:
         """The learnt model, with a stationary start."""
@@ -103,10 +121,10 @@ class DynamicFactor(Forecaster):
         return Outlook(started_stationary(self._panel.system(self._state)), inputs, np.zeros(self._y.size))
 
     def _headlines(self) -> list[str]:
-        return [f"DynamicFactor({self.factors}, {self.p})", "Standard errors take the factors as given."]
+        return [f"DynamicFactor({self._panel.r}, {self.p})", "Standard errors take the factors as given."]
 
     def _parameters(self) -> Iterable[Parameter]:
-        state, r = self._state, self.factors
+        state, r = self._state, self._panel.r
         for name, loadings, rho, sigma, terms, sums in zip(
             self.names, self.loadings, state["rho"], state["sigma"], np.maximum(state["terms"], 1),
             state["sums"].reshape(self._y.size, 3, r + 1, 2 * r + 2), strict=True,
@@ -128,25 +146,42 @@ class DynamicFactor(Forecaster):
 
         It stops when an iteration adds less than `tol` to the log-likelihood of each value.
         """
-        controls, frozen = (checks.integer("max_iter", max_iter, 1), checks.number("tol", tol)), self.frozen
-        with self._all_or_nothing():
-            self._start((), (), ("grow", "ignore"))
-            self._forget_time()
-            _, rows, inputs, *_ = self._arranged(Y, None, t)
-            if absent := [name for name in self.aggregate or () if name not in self.names]:
-                raise InputError(f"aggregate names {absent[0]!r}, which is not in the table")
-            if len(rows) < (needed := self.factors * (self.p + 1) + self.p + 3):
-                raise InputError(f"the table is too short: it has {len(rows)} rows, and needs at least {needed}")
-            if 0 < (varying := np.sum(np.fmax.reduce(rows) > np.fmin.reduce(rows))) < self.factors:
-                raise InputError(f"{self.factors} factors need as many series that vary, and there are {varying}")
-            if growing := [name for name, series in zip(self.names, rows.T, strict=True) if grows(series)]:
-                warnings.warn(
-                    f"{growing!r:.200} have steady trends, which a stationary model will not continue: difference them",
-                    stacklevel=2,
-                )
-            if varying:  # else there is nothing to fit, and streaming learns the levels
-                fit_panel(self._panel, self.names, rows, self._state, *controls)
-                self.freeze()
-            passes.run(self._family, self._state, rows, inputs, record=False)
-            self._state["frozen"] = frozen
+        controls = checks.integer("max_iter", max_iter, 1), checks.number("tol", tol)
+        frozen, panel = self.frozen, self._panel
+        Y = list(Y) if isinstance(Y, Iterator) else Y  # it may be read twice
+        try:
+            with self._all_or_nothing():
+                if self.factors == "auto":
+                    self._set_factors(1)
+                    with warnings.catch_warnings(action="ignore"):  # the fit itself will say it all
+                        rows = self._table_to_fit(Y, t).rows
+                    if varying_series(rows):
+                        self._set_factors(choose_factors(self.p, self.aggregate or {}, self.names, rows, *controls))
+                laid = self._table_to_fit(Y, t)
+                if varying_series(laid.rows):  # else there is nothing to fit, and streaming learns the levels
+                    fit_panel(self._panel, self.names, laid.rows, self._state, *controls)
+                    self.freeze()
+                passes.run(self._family, self._state, laid.rows, laid.inputs, record=False)
+                self._state["frozen"] = frozen
+        except BaseException:
+            self._panel = panel
+            raise
         return self
+
+    def _table_to_fit(self, Y: Any, t: Any) -> Laid:
+        """Start afresh, and check a table."""
+        self._start((), (), ("grow", "ignore"))
+        self._forget_time()
+        laid, factors = self._arranged(Y, None, t), self._panel.r
+        if absent := [name for name in self.aggregate or () if name not in self.names]:
+            raise InputError(f"aggregate names {absent[0]!r}, which is not in the table")
+        if len(laid.rows) < (needed := rows_needed(factors, self.p)):
+            raise InputError(f"the table is too short: it has {len(laid.rows)} rows, and needs at least {needed}")
+        if 0 < (varying := varying_series(laid.rows)) < factors:
+            raise InputError(f"{factors} factors need as many series that vary, and there are {varying}")
+        if growing := [name for name, series in zip(self.names, laid.rows.T, strict=True) if grows(series)]:
+            warnings.warn(
+                f"{growing!r:.200} have steady trends, which a stationary model will not continue: difference them",
+                stacklevel=3,
+            )
+        return laid

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -26,12 +26,15 @@ from ...stream.results import Replay, Smoothed
 from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names, Table, as_row
-from ...stream.time.clock import Clock, Plan
+from ...stream.time.clock import Plan
 from ...stream.time.stamps import read_times
+from ...stream.types import Freq
 from . import panel
 from .fit import fit_noise
 from .hessenberg import hessenberg_basis
-from .orders import SAME_PERIOD, SIGHT, STEER, OrderWriter
+from .orders import MOVE, SAME_PERIOD, SIGHT, STEER, OrderWriter
+from .tuning import kernel as tuned
+from .tuning.options import Tuning
 
 
 def _hessenberg_pays(system: Linear) -> bool:
@@ -52,6 +55,10 @@ class KalmanFilter(Gated):
     ----------
     model
         A `StateSpace`.
+    adapt
+        Learn the noise from the stream, and follow it: True for Q and R, "state" for Q alone, or "obs" for R alone.
+    robust
+        Take the readings' noise as Student's t, so that a wild one counts for little: True, or the degrees of freedom.
     gate
         Drop a value more than this many deviations from its prediction, but at most three in a row.
     form
@@ -69,19 +76,27 @@ class KalmanFilter(Gated):
     (array([1.]), array([[0.5]]))
     """
 
-    model: StateSpace
     gate = Setting(0, math.inf, "()", optional=True)
-    _family = kalman.FAMILY
 
-    def __init__(self, model: StateSpace, *, gate: float | None = None, form: str = "auto", freq: Any = None) -> None:
+    def __init__(
+        self,
+        model: StateSpace,
+        *,
+        adapt: bool | Literal["state", "obs"] = False,
+        robust: bool | float = False,
+        gate: float | None = None,
+        form: str = "auto",
+        freq: Freq = None,
+    ) -> None:
         if not isinstance(model, StateSpace):
             raise TypeError(f"model must be a StateSpace, not {model!r}")
         self._settings = {}
+        self.adapt, self.robust = adapt, robust
         self.gate, self.form = gate, checks.choice("form", form, ("auto", "dense", "hessenberg"))
         self._set_freq(freq, parts(model).system.rates is not None)
         self._set_model(model)
         self._errors: dict[str, float] = {}  # of the variances, after a fit
-        m, k = len(model.observation), self._system.control.shape[1]
+        m, k = len(model.observation), self._given_system.control.shape[1]
         policies = "fixed" if model.names else "unnamed", "fixed" if model.control_names else "unnamed"
         self._start(
             model.names or tuple(range(m)),
@@ -94,8 +109,13 @@ class KalmanFilter(Gated):
         yield {"model": StateSpace.local_trend()}
 
     def _set_model(self, model: StateSpace, basis: Array | None = None) -> None:
-        vars(self)["model"], system = model, parts(model).system
-        self._banded = self.form == "hessenberg" or self.form == "auto" and _hessenberg_pays(system)
+        self._model, system = model, parts(model).system
+        self._has_real_time = parts(model).timed
+        self._tuning = Tuning(model, self.adapt, self.robust)
+        self._family = tuned.FAMILY if self._tuning else kalman.FAMILY
+        self._banded = not self._tuning and (
+            self.form == "hessenberg" or self.form == "auto" and _hessenberg_pays(system)
+        )
         if basis is None:
             basis = (
                 hessenberg_basis(system.transition, system.observation) if self._banded else np.eye(len(system.mean))
@@ -106,10 +126,29 @@ class KalmanFilter(Gated):
             A, C = np.tril(system.transition, len(system.observation)), np.tril(system.observation)
             A[np.abs(A) < 1e-15 * np.abs(A).max()] = 0.0  # or an unobservable state would seem observable
             system = dataclasses.replace(system, transition=A, observation=C)
-        self._system = system
+        self._given_system = system
         self._correlated = bool(np.triu(model.obs_cov, 1).any())
 
+    @property
+    def model(self) -> StateSpace:
+        """With `adapt`, its Q and R are the present estimates."""
+        return self._tuning.learnt_model(self._state) if self._tuning.count else self._model
+
+    @model.setter
+    def model(self, model: StateSpace) -> None:
+        if model is not self._model:
+            raise AttributeError("model cannot be changed once the KalmanFilter is built: use clone({'model': ...})")
+
+    @property
+    def _system(self) -> Linear:
+        return parts(self.model).system if self._tuning.count else self._given_system
+
+    def _argument(self, name: str) -> Any:
+        return self._model if name == "model" else getattr(self, name)
+
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
+        if self._tuning:
+            return self._tuning.pack()
         state = self._system.pack()
         if self._banded:
             state["band"] = min(self._system.observation.shape)
@@ -118,25 +157,25 @@ class KalmanFilter(Gated):
     def _use(self, state: Packed, y: Port, x: Port) -> None:
         super()._use(state, y, x)
         self._take = y.take if not x.size else lambda row: False
-        self._orders = OrderWriter(self.model, self._basis if self._banded else None, state)
+        self._orders = OrderWriter(self._model, self._basis if self._banded else None, state)
         self._mean = state["mean"][padded(y.size) :][: len(self._basis)]
 
     def _dump(self) -> dict[str, Any]:
         return super()._dump() | {"basis": self._basis, "errors": dict(self._errors)}
 
     def _load(self, state: dict[str, Any]) -> None:
-        self._set_model(self.model, checks.matrix("basis", state["basis"], *self.model.transition.shape))
+        self._set_model(self._model, checks.matrix("basis", state["basis"], *self._model.transition.shape))
         self._errors = dict(state.get("errors", {}))
         super()._load(state)
 
     def _run_panel(self, blocks: Array, slots: Array, rows: Array, out: passes.Pass, threads: int) -> bool:
-        if suits := panel.suits_lanes(self._state, *rows.shape[:2]):
+        if suits := not self._tuning and panel.suits_lanes(self._state, *rows.shape[:2]):
             panel.run_lanes(self._state, blocks, slots, rows, out, threads)
         return suits
 
     def _next(self) -> tuple[Array, Array, Array]:
         """The predicted state's mean, factor and diffuse rows, in the filter's coordinates."""
-        state, (m, n) = self._state, self._system.observation.shape
+        state, (m, n) = self._state, self._model.observation.shape
         diffuse = state["next_diffuse"][: int(state["next_diffuse_count"]), :n]
         return state["next_mean"][padded(m) :][:n], state["next_factor"][:, :n], diffuse
 
@@ -185,15 +224,8 @@ class KalmanFilter(Gated):
     def _needed(self, horizon: int) -> list[int]:
         return []
 
-    def _clock_for(self, explicit: bool) -> Clock:
-        measures = explicit and self.freq is None and self._clock.dress is None and parts(self.model).timed
-        return Clock(None, elapsed=True) if measures else self._clock
-
     def _given(self, table: Table, plan: Plan | None, dt: Any = None, **overrides: Any) -> dict[str, Array]:
-        if dt is not None and self.freq is not None:
-            raise ValueError("dt cannot go with a freq, which makes each period one step")
-        if plan and plan.clock.rule == "elapsed":
-            dt = plan.steps if plan.order is None else plan.steps[np.argsort(plan.order)]
+        dt = self._times_between(plan, dt)
         if dt is None and not overrides:
             return {}
         self._y.admit(table)
@@ -236,6 +268,8 @@ class KalmanFilter(Gated):
 
     def _step_with(self, y: Any, x: Any, dt: Any, overrides: dict[str, Any], order: int | None = None) -> None:
         """One step under orders. Whatever can be wrong is found before anything changes."""
+        if dt is not None and overrides and self._tuning.count and overrides.keys() & MOVE - {"state"}:
+            raise ValueError("with adapt, a row takes either dt or the matrices of its move, and not both")
         taken = self._take(y) if x is None else self._y.take(y) and self._x.take(x)
         if not (taken and self._orders.give_quickly(dt, overrides)):
             self._orders.withdraw()
@@ -286,6 +320,10 @@ class KalmanFilter(Gated):
 
         The step moves on with nothing observed, and a filter of the row's own size takes it from there.
         """
+        if self._tuning.freedom:
+            raise InputError(
+                "with robust, a row must have the model's channels, and correlated ones must come together"
+            )
         system, state, own = self._system, self._state, "observation" not in overrides
         with self._all_or_nothing():
             if own:
@@ -316,7 +354,7 @@ class KalmanFilter(Gated):
             other = dataclasses.replace(start, observation=C, obs_noise=noise, obs_offset=offset).pack()
             other["y"], other["gate"] = values, state["gate"]
             other["streak"] = state["streak"] if own else state["streak"].max()
-            self._family.learn(other.buffer)
+            kalman.FAMILY.learn(other.buffer)
             self._adopt_filtered(other)
             state["streak"] = other["streak"] if own else other["streak"].max()
             if own:
@@ -355,7 +393,7 @@ class KalmanFilter(Gated):
 
     def _fresh_twin(self) -> "KalmanFilter":
         """One at the start, in the model's own coordinates, with the same names."""
-        twin = KalmanFilter(self.model, form="dense", freq=self.freq)
+        twin = KalmanFilter(self._model, form="dense", freq=self.freq)
         twin._y, twin._x = self._y, self._x
         twin._move_to(twin._state)
         return twin
@@ -367,7 +405,7 @@ class KalmanFilter(Gated):
         """
         twin = self._fresh_twin()
         laid = twin._filled_table(Y, X, t, **by_row)
-        found = inference.smooth(twin._system, laid.rows, laid.inputs, laid.given)
+        found = self._tuning.smooth(laid) if self._tuning else inference.smooth(twin._system, *laid[1:4])
         std = np.sqrt(np.diagonal(found.channel_covs, axis1=1, axis2=2))
         return twin._smoothed(laid, found.channels, std, laid.back(found.states), laid.back(found.state_covs))
 
@@ -379,10 +417,10 @@ class KalmanFilter(Gated):
         """
         twin = self._fresh_twin()
         laid = twin._filled_table(Y, X, t, **by_row)
-        if np.count_nonzero(~np.isnan(laid.rows)) <= len(self.model.diffuse) + 1:
+        if np.count_nonzero(~np.isnan(laid.rows)) <= len(self._model.diffuse) + 1:
             raise InputError("the table is too short to fit: it needs more values than diffuse states")
         model, self._errors = fit_noise(
-            self.model, laid.rows, laid.inputs, laid.given, checks.integer("max_iter", max_iter, 1)
+            self._model, laid.rows, laid.inputs, laid.given, checks.integer("max_iter", max_iter, 1)
         )
         self._set_model(model)
         self._y, self._x = twin._y, twin._x

@@ -35,7 +35,7 @@ def fit_noise(
     model: StateSpace, rows: Array, inputs: Array, given: Given, max_iter: int
 ) -> tuple[StateSpace, dict[str, float]]:
     """The model with the maximum-likelihood Q and R that keep its pattern of zeros; and their variances' errors."""
-    _, roots, ties, _ = parts(model)
+    roots, ties = parts(model)[1:3]
     fixed = "other_state_noise" in given, "other_obs_noise" in given
 
     def whole(Q: Array, R: Array) -> tuple[Array, Array]:

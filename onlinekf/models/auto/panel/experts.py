@@ -160,6 +160,7 @@ def _note_habits(habits: Habits, value: float, steps: float) -> None:
     if habits.count == 0.0:
         habits.last = habits.low = habits.high = value
     habits.count += 1.0
+    habits.since_jump += 1.0
     change = value - habits.last
     rate = max(_HABIT_RATE, 1.0 / max(1.0, habits.count - 1.0))
     if change != 0.0:
@@ -247,6 +248,8 @@ def absorb_value(
     if panel.suspect_lag:
         lag = panel.suspect_lag
         if abs(value - panel.suspect) < abs(value - habits.last):
+            habits.jump = excess_of(panel)
+            habits.since_jump = 0.0
             _accept(panels, j, seasons, panel.suspect, SPIKED, position - steps, lag, learning)
         else:
             habits.spike_size += (excess_of(panel) - habits.spike_size) * (0.3 if habits.spike_rate else 1.0)

@@ -9,9 +9,9 @@ from ....linalg.dense import least_of, one_if, total_of
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import Vec, Wide, lesser, load_wide, magnitude, splat_wide, store_wide
 from .experts import error_factor, excess_of
-from .layout import EXPERTS, FILTERS, HISTORY, LANES, PROFILES, Losses, Panel, Panels
+from .layout import EXPERTS, FILTERS, HISTORY, LANES, LOSS_KINDS, PROFILES, Losses, Panel, Panels
 
-LOSS_FEATURES = 3 * EXPERTS
+LOSS_FEATURES = LOSS_KINDS * EXPERTS
 STANDING = LOSS_FEATURES + 32  # features that are the same for every horizon
 FOR_HORIZON = EXPERTS + 16
 
@@ -49,7 +49,7 @@ def error_unit(panel: Panel) -> float:
 def _merits(panel: Panel, unit: float, out: Vec) -> tuple[float, float]:
     """For each kind of loss, the best one over each expert's. Returns the best recent and far losses, in units."""
     least_recent = least_far = 0.0
-    for kind in range(3):
+    for kind in range(LOSS_KINDS):
         best = splat_wide(math.inf)
         for group in range(PROFILES + 1):
             best = lesser(best, load_wide(_losses_of(panel, group).cells, kind * LANES))
@@ -59,7 +59,8 @@ def _merits(panel: Panel, unit: float, out: Vec) -> tuple[float, float]:
             store_wide(out, kind * EXPERTS + group * LANES, 3.0 * least / (losses + 0.1 * unit) - 2.0)
         if kind == 0:
             least_recent = least
-        least_far = least
+        if kind == 2:
+            least_far = least
     return least_recent / unit, least_far / unit
 
 
@@ -70,6 +71,7 @@ def standing_features(panel: Panel, unit: float, out: Vec) -> None:
     period = max(1.0, panel.seasons[0].period)
     rows = min(panel.rows, 2.0 * HISTORY)
     root_square = math.sqrt(errors.square) + 0.05 * unit
+    since_jump = min(habits.since_jump, 400.0) if habits.jump else 500.0
     traits = (
         _log(recent),
         _log(far),
@@ -78,9 +80,9 @@ def standing_features(panel: Panel, unit: float, out: Vec) -> None:
         _log(min(rows / period, 100.0) / 8.0),
         1.0 / habits.count * 4.0,
         one_if(panel.seasons[0].period == 0.0),
-        panel.seasons[1].period / rows * 2.0,
-        one_if(panel.seasons[1].period > 0.0),
-        panel.seasons[2].period / rows + one_if(panel.seasons[2].period > 0.0),
+        panel.seasons[1].period / rows + one_if(panel.seasons[1].period > 0.0),
+        _log(since_jump / 100.0),
+        _squash(habits.jump / unit / (1.0 + 0.1 * habits.since_jump)),
         panel.proportional,
         _log(habits.spacing),
         _log(habits.step / unit),

@@ -10,8 +10,9 @@ import math
 from ....linalg.dense import clear
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import Vec, Wide, greater, lane, lesser, load_wide, magnitude, splat_wide, store_wide
-from .layout import DAMPING, LEVEL_GAIN, PROFILES, SLOPE_GAIN, SLOPED, UNCLIPPED, Filters, Panel, Panels
+from .layout import DAMPING, LEVEL_GAIN, PROFILES, SLOPE_GAIN, SLOPED, UNCLIPPED, Filters, Panel, Panels, Projection
 
+_FILTERS_WIDTH = Filters.width
 _CLIP = 4.0  # usual errors
 _REFERENCE_LANE = 1  # of the filter on all seasons whose errors stand for the panel's
 
@@ -46,10 +47,15 @@ def _span(panel: Panel) -> float:
 
 
 @inline
-def _loss_rates(panel: Panel) -> tuple[float, float, float]:
+def _loss_rates(panel: Panel) -> tuple[float, float, float, float]:
     count, span = panel.filtered, _span(panel)
     youthful = 2.0 / (count + 1.0)
-    return max(0.25, 1.0 / count), max(0.3 / (span + 6.0), youthful), max(0.2 / span, youthful)
+    return (
+        max(0.25, 1.0 / count),
+        max(0.3 / (span + 6.0), youthful),
+        max(0.2 / span, youthful),
+        max(0.001, 0.7 * youthful),
+    )
 
 
 @inline
@@ -73,11 +79,28 @@ def start_filters(panels: Panels, j: int, value: float) -> None:
         clear(filters.cells, _FILTERS_WIDTH)
         level = splat_wide((value - panels.offsets[profile]) / max(panels.factors[profile], 0.1))
         store_wide(filters.level, 0, level)
-        store_wide(filters.far_level, 0, level)
-    panel.since_renewal = 0.0
+        store_wide(filters.far.level, 0, level)
+        store_wide(filters.distant.level, 0, level)
+    panel.far_age = panel.distant_age = 0.0
 
 
-_FILTERS_WIDTH = Filters.width
+@inline
+def _aged(age: float, steps: float, span: float) -> float:
+    return 0.0 if age + steps >= span else age + steps
+
+
+@inline
+def _renew(path: Projection, level: Wide, slope: Wide) -> None:
+    store_wide(path.level, 0, level)
+    store_wide(path.slope, 0, slope)
+
+
+@inline
+def _extend(path: Projection, reach: Wide, decay: Wide) -> Wide:
+    """Move a forecast on, and return it."""
+    level = load_wide(path.level, 0) + reach * load_wide(path.slope, 0)
+    _renew(path, level, decay * load_wide(path.slope, 0))
+    return level
 
 
 @kernel
@@ -89,21 +112,18 @@ def update_filters(panels: Panels, j: int, value: float, steps: float) -> float:
     panel = panels.of[j]
     reach, decay = damped(panels, steps)
     level_gain, slope_gain = _gains(panels, panel.filtered, steps)
-    recent_rate, lasting_rate, far_rate = _loss_rates(panel)
+    recent_rate, lasting_rate, far_rate, distant_rate = _loss_rates(panel)
     usual_rate = max(0.1, 1.0 / panel.filtered)
     per_row = 1.0 / math.sqrt(steps)
     least_limit = 0.1 * panel.habits.step if panel.filtered > 6.0 else math.inf
-    panel.since_renewal += steps
-    renews = panel.since_renewal >= _span(panel)
-    if renews:
-        panel.since_renewal = 0.0
+    panel.far_age = _aged(panel.far_age, steps, _span(panel))
+    panel.distant_age = _aged(panel.distant_age, steps, min(4.0 * _span(panel) + 1.0, 2.0 + panel.filtered / 3.0))
     error = splat_wide(0.0)
     for profile in range(PROFILES):
         filters = panel.filters[profile]
         factor = panels.factors[profile]
         adjusted = value - panels.offsets[profile]
         level = load_wide(filters.level, 0) + reach * load_wide(filters.slope, 0)
-        far_level = load_wide(filters.far_level, 0) + reach * load_wide(filters.far_slope, 0)
         error = adjusted - factor * level
         size = magnitude(error) * per_row
         limit = _CLIP * load_wide(filters.usual, 0) + least_limit
@@ -111,7 +131,10 @@ def update_filters(panels: Panels, j: int, value: float, steps: float) -> float:
         _follow(filters.usual, lesser(size, 2.0 * limit), usual_rate)
         _follow(filters.losses.recent, size, recent_rate)
         _follow(filters.losses.lasting, lesser(size, 3.0 * limit), lasting_rate)
-        _follow(filters.losses.far, lesser(magnitude(adjusted - factor * far_level), 10.0 * limit), far_rate)
+        far_error = adjusted - factor * _extend(filters.far, reach, decay)
+        _follow(filters.losses.far, lesser(magnitude(far_error), 10.0 * limit), far_rate)
+        distant_error = adjusted - factor * _extend(filters.distant, reach, decay)
+        _follow(filters.losses.distant, lesser(magnitude(distant_error), 30.0 * limit), distant_rate)
 
         limit = limit * math.sqrt(steps) + load_wide(panels.gains[UNCLIPPED], 0) * size
         change = greater(lesser(error, limit), 0.0 - limit) * (factor / max(factor * factor, 0.25))
@@ -119,18 +142,21 @@ def update_filters(panels: Panels, j: int, value: float, steps: float) -> float:
         slope = decay * load_wide(filters.slope, 0) + slope_gain * change
         store_wide(filters.level, 0, level)
         store_wide(filters.slope, 0, slope)
-        store_wide(filters.far_level, 0, level if renews else far_level)
-        store_wide(filters.far_slope, 0, slope if renews else decay * load_wide(filters.far_slope, 0))
+        if panel.far_age == 0.0:
+            _renew(filters.far, level, slope)
+        if panel.distant_age == 0.0:
+            _renew(filters.distant, level, slope)
     return lane(error, _REFERENCE_LANE) * per_row
 
 
 @inline
 def score_rules(panel: Panel, forecasts: Vec, value: float) -> None:
-    """A rule hardly depends on the horizon, so its far loss is its lasting one, less clipped."""
-    recent_rate, lasting_rate, far_rate = _loss_rates(panel)
+    """A rule hardly depends on the horizon, so all its losses are those of the next row."""
+    recent_rate, lasting_rate, far_rate, distant_rate = _loss_rates(panel)
     losses = panel.rule_losses
     size = magnitude(value - load_wide(forecasts, 0))
     limit = 8.0 * load_wide(losses.lasting, 0) + (panel.habits.step if panel.filtered > 6.0 else math.inf)
     _follow(losses.recent, size, recent_rate)
     _follow(losses.lasting, lesser(size, limit), lasting_rate)
     _follow(losses.far, lesser(size, 4.0 * limit), far_rate)
+    _follow(losses.distant, lesser(size, 4.0 * limit), distant_rate)

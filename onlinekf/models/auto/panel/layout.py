@@ -13,6 +13,7 @@ from ....runtime.jit import inline
 from ....runtime.pointers import Mat, Vec
 
 SEASONS = 3
+LOSS_KINDS = 4
 LANES = 8
 PROFILES = 8
 FILTERS = PROFILES * LANES
@@ -56,6 +57,12 @@ class Losses(Record):
     recent: Vec = run(LANES)  # of the next row, over the last few
     lasting: Vec = run(LANES)  # the same over several cycles
     far: Vec = run(LANES)  # of a forecast that is renewed once a cycle
+    distant: Vec = run(LANES)  # of one that is renewed every few cycles, over a long past
+
+
+class Projection(Record):
+    level: Vec = run(LANES)
+    slope: Vec = run(LANES)
 
 
 class Filters(Record):
@@ -63,8 +70,8 @@ class Filters(Record):
 
     level: Vec = run(LANES)
     slope: Vec = run(LANES)
-    far_level: Vec = run(LANES)  # the forecast that `far` scores
-    far_slope: Vec = run(LANES)
+    far: Projection  # the forecasts that the losses of these names score
+    distant: Projection
     usual: Vec = run(LANES)  # the size of error against which a wild one is clipped
     losses: Losses
 
@@ -85,6 +92,8 @@ class Habits(Record):
     flat_run: float  # values since the last change
     lately_at_low: float
     at_low: float
+    jump: float  # the latest that was confirmed
+    since_jump: float  # values
     spike_rate: float
     spike_size: float  # with its sign
 
@@ -111,7 +120,8 @@ class Panel(Record):
     position: float  # of the newest, on the local clock
     first: float  # the row from which the filters last started
     filtered: float  # values since then
-    since_renewal: float  # rows since the far forecasts were made
+    far_age: float  # rows since the far forecasts were made
+    distant_age: float
     restart_at: float
     proportional: float  # 1 if zero is near enough for a season to be a factor
     suspect: float  # a value that jumped, which is kept back until the next one confirms it

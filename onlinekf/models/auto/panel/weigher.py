@@ -13,12 +13,12 @@ from ....runtime.pointers import Mat, Vec, greater, load_singles, load_wide, mag
 from ....steps.row import KNOTS
 from .features import FOR_HORIZON, STANDING, horizon_features, standing_features
 from .knots import deviation_of
-from .layout import EXPERTS, LANES, Panel, Panels
+from .layout import EXPERTS, LANES, LOSS_KINDS, Panel, Panels
 
 WIDTH = 128
 OUTPUTS = 96  # a score for each expert; then the heads below; then padding
-MERIT_HEADS = EXPERTS  # three slopes, by which each kind of merit adds to the scores
-MEDIAN_HEAD = MERIT_HEADS + 3
+MERIT_HEADS = EXPERTS  # slopes, by which each kind of merit adds to the scores
+MEDIAN_HEAD = MERIT_HEADS + LOSS_KINDS
 STEP_HEADS = MEDIAN_HEAD + 1  # the logarithms of the steps between neighbouring knots
 MEAN_HEAD = STEP_HEADS + len(KNOTS) - 1
 HEAD_SCALE = 0.3  # the heads count in this share of the spread
@@ -86,7 +86,7 @@ def _softmax(weigher: Weigher, outputs: Vec, weights: Vec) -> None:
     highest = splat_wide(-math.inf)
     for at in range(0, EXPERTS, LANES):
         score = load_wide(outputs, at)
-        for kind in range(3):
+        for kind in range(LOSS_KINDS):
             score = score + outputs[MERIT_HEADS + kind] * load_wide(weigher.standing, kind * EXPERTS + at)
         store_wide(weights, at, score)
         highest = greater(highest, score)

@@ -1,0 +1,5 @@
+"""The unscented Kalman filter."""
+
+from .estimator import UnscentedFilter
+
+__all__ = ["UnscentedFilter"]
