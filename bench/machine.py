@@ -115,7 +115,7 @@ def growth():
 
 
 def instructions():
-    entries = {module.__name__.split(".")[-2]: module.FAMILY.tick for module in (rls, varma, kalman, arima, factor)}
+    entries = {module.__name__.split(".")[-2]: module.FAMILY.step for module in (rls, varma, kalman, arima, factor)}
     for name, entry in (entries | {"lanes": lanes.filter_lanes(2, 1)}).items():
         (dispatcher := entry.build()).compile(entry.signature)
         code = dispatcher.inspect_asm(dispatcher.signatures[0])

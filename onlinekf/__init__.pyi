@@ -22,12 +22,23 @@ from .models.unscented import UnscentedFilter as UnscentedFilter
 from .models.varma import VARMA as VARMA
 from .registry import warm_up as warm_up
 from .statespace.description import StateSpace as StateSpace
+from .statespace.news import News as News
+from .stream.explanation import Explanation as Explanation
+from .stream.results import Distribution as Distribution
+from .stream.results import Replay as Replay
+from .stream.results import Smoothed as Smoothed
+from .stream.summary import Summary as Summary
 from .wrappers.adapters import Imputer as Imputer
 from .wrappers.adapters import OneStep as OneStep
 from .wrappers.adapters import Surprise as Surprise
+from .wrappers.backtest import Backtest as Backtest
 from .wrappers.backtest import backtest as backtest
 from .wrappers.bank import Bank as Bank
+from .wrappers.bank.results import Forecasts as Forecasts
 from .wrappers.monitor import Monitor as Monitor
+from .wrappers.monitor.results import Alarm as Alarm
+from .wrappers.monitor.results import Incident as Incident
+from .wrappers.monitor.results import Watched as Watched
 from .wrappers.nowcaster import Nowcaster as Nowcaster
 
 __version__: str

@@ -26,9 +26,11 @@ def train(examples: Examples, steps: int, seed: int) -> Network:
         done = step / steps
         optimiser.param_groups[0]["lr"] = _RATE * min(50 * done + 0.01, 1 - done)
         batch = torch.randint(len(tables[0]), (_BATCH,))
-        standing, for_horizon, forecasts, truth, floor = (table.index_select(0, batch).float() for table in tables)
+        standing, for_horizon, forecasts, truth, floor, later = (
+            table.index_select(0, batch).float() for table in tables
+        )
         optimiser.zero_grad()
-        loss_of(*network(standing, for_horizon, forecasts), truth, floor).backward()
+        loss_of(*network(standing, for_horizon, forecasts, later), truth, floor).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.15)
         optimiser.step()
     return network

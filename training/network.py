@@ -27,8 +27,8 @@ class Network(nn.Module):
         super().__init__()
         self.layers = nn.ModuleList(nn.Linear(inputs - 1, outputs) for inputs, outputs in compiled.LAYERS)
 
-    def forward(self, standing: Tensor, for_horizon: Tensor, forecasts: Tensor) -> tuple[Tensor, Tensor]:
-        """The quantiles at the knots, and the mean."""
+    def forward(self, standing: Tensor, for_horizon: Tensor, forecasts: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
+        """The quantiles at the knots, and the mean. The last horizon's are for the forecasts that came `later`."""
         shared, by_horizon, hidden, last = self.layers
         outputs = last(hidden((shared(standing)[:, None] + by_horizon(for_horizon)).relu()).relu())
         scores, slopes, nudge, steps, lean, _ = outputs.tensor_split(
@@ -37,8 +37,9 @@ class Network(nn.Module):
         merits = standing[:, :LOSS_FEATURES].reshape(-1, LOSS_KINDS, EXPERTS)
         weights = (scores + slopes @ merits).softmax(-1)
         centre = (weights * forecasts).sum(-1, keepdim=True)
-        distance = (weights.detach() * (forecasts - centre.detach()).abs()).sum(-1, keepdim=True)
+        distance = (weights * (forecasts - centre).abs()).sum(-1, keepdim=True)
         spread = compiled.HEAD_SCALE * (1 + distance)
+        centre = torch.cat([centre[:, :-1], (weights[:, -1] * later).sum(-1)[:, None, None]], 1)
         median = centre + spread * nudge
         down, up = (spread * steps.clamp(compiled.LEAST_STEP, compiled.MOST_STEP).exp()).split(_MIDDLE, -1)
         knots = torch.cat([median - down.cumsum(-1).flip(-1), median, median + up.cumsum(-1)], -1)

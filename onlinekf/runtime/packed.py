@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .links import LINKS_AT, Links
 from .pointers import SLOT, Array
 
 FORMAT = 3  # of what is saved
@@ -59,7 +60,8 @@ class Layout:
         self.lengths: dict[str, int] = {}  # the table's entry for each axis that kernels ask about
         self.limits: dict[str, str] = {}
         self.since: dict[str, int] = {}  # for every name, the format version that first saved it
-        self.entries = 0
+        self.entries = 2 * (LINKS_AT + 1)
+        self.links = Links()
 
     def extend(self) -> "Layout":
         """A layout that starts with the same fields in the same places."""
@@ -107,7 +109,7 @@ def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[st
     """Each field's (offset, stride, shape), the kernels' table of those, the end of the state, and of all."""
     places = {}
     table = np.zeros(_ENTRIES, np.int32)
-    sizes = {"knot": 0, "row_limit": 0} | dict(axes)
+    sizes = {"knot": 0, "row_limit": 0, "gate": int("gate" in layout)} | dict(axes)
     end = (STATE_START + len(layout.scalars) + 3) & -4
     for section in Section:
         for field in layout.fields:
@@ -124,6 +126,7 @@ def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[st
     for field in layout.fields:
         offset, stride, shape = places[field.name]
         table[field.entry : field.entry + SLOT] = offset, stride, shape[0]
+    table.view(float)[LINKS_AT] = layout.links.address
     for axis, entry in layout.lengths.items():
         table[entry] = sizes[axis]
     return places, table.view(float), state_stop, end

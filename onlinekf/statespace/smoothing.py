@@ -15,7 +15,7 @@ from ..linalg.dense import add_product, clear, column_square, copy, multiply, pa
 from ..linalg.householder import NEGLIGIBLE, compress
 from ..runtime.jit import entry, inline, kernel
 from ..runtime.pointers import Array, Mat, Vec, corner, table, tail, view
-from ..steps.family import check_places, scatter
+from ..steps.loops import check_places, scatter
 from .filter_layout import Filter, Filtered
 from .filtering import aim, correct, move
 

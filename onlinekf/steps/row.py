@@ -32,6 +32,7 @@ class Row(Whole):
     channels: int = size("channel")
     inputs: int = size("input")
     knots: int = size("knot")
+    gated: int = size("gate")  # 1 for a GatedRow
     front_size: int = size("front")
     row_limit: int = size("row_limit")  # if it is not 0, the state must grow before it learns more rows
 

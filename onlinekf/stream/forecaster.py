@@ -180,11 +180,11 @@ class Forecaster(Timed, base.Forecaster):
         """If this row were next: the root mean square of its whitened errors; the names; and its estimate."""
         inputs = self._x
         packed = self._y.take(y) and ((x is None and not inputs.size) or inputs.policy == "ignore" or inputs.take(x))
-        if packed and (score := self._family.trial.direct(self._buffer, gate)) >= 0.0:
+        if packed and (score := self._family.trial(self._buffer, gate)) >= 0.0:
             return score, self._y.names, self._previewed
         with self._trial():
             self._enter(y, x)
-            return self._family.trial.direct(self._buffer, gate), self._y.names, self._previewed
+            return self._family.trial(self._buffer, gate), self._y.names, self._previewed
 
     def _future(self, horizon: Any, xs: Any) -> Array:
         """The inputs of the coming rows, in slot order."""
@@ -215,7 +215,7 @@ class Forecaster(Timed, base.Forecaster):
         out, work = np.empty((planes, len(inputs), self._y.size)), inputs
         if planes > 1 and self._work:
             work = np.empty((len(inputs), self._state.sizes[self._work]))
-        self._family.forecast.direct(self._buffer, inputs, out, work)
+        self._family.forecast(self._buffer, inputs, out, work)
         return out
 
     def _means(self, horizon: Any, xs: Any) -> Array:

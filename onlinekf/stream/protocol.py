@@ -57,6 +57,9 @@ class Core(Protocol):
     def arranged(self, Y: Any, X: Any, t: Any = None) -> Laid:
         """Read and admit tables, and lay them out in time. All their rows must then go through the step."""
 
+    def enter(self, y: Any, x: Any) -> None:
+        """Check one row, and put it in the buffer."""
+
     def arranged_row(self, y: Any, x: Any, t: Any) -> Laid: ...
 
     def learn_next(self, t: Any, learn: Callable[[Array], bool]) -> bool:

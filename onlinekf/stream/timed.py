@@ -25,6 +25,13 @@ def _unknown(t: Any) -> float:
     return math.nan
 
 
+def _microseconds(timestamp: Any) -> float:
+    try:
+        return float(timestamp.value // 1000)
+    except OverflowError:  # it lies beyond the range of nanoseconds
+        return float(timestamp.asm8.astype("datetime64[us]").view(np.int64))
+
+
 def _reader(example: Any) -> Callable[[Any], float]:
     """A quick way to the instant of another time like this one. Any other kind gives NaN."""
     kind, zone, nan = type(example), getattr(example, "tzinfo", None), math.nan
@@ -32,7 +39,7 @@ def _reader(example: Any) -> Callable[[Any], float]:
         epoch = EPOCH if zone is None else UTC_EPOCH
         return lambda t: (t - epoch) / MICROSECOND if type(t) is kind and t.tzinfo == zone else nan
     if kind.__name__ == "Timestamp":
-        return lambda t: float(t.value // 1000) if type(t) is kind and t.tzinfo == zone else nan
+        return lambda t: _microseconds(t) if type(t) is kind and t.tzinfo == zone else nan
     if kind is dt.date:
         return lambda t: (t.toordinal() - 719_163) * DAY if type(t) is kind else nan
     if kind is np.datetime64:
@@ -149,11 +156,13 @@ class Timed(Compiled):
         cells[TIME], cells[LOCAL_TIME], cells[TIMED] = now, now + offset, cells[ROWS]
         return True
 
+    def _time_of_row(self, y: Any, t: Any) -> Any:
+        """A row of a pandas frame has its time as its name."""
+        return y.name if t is None and self.freq is not None and is_date(getattr(y, "name", None)) else t
+
     def _learn_carefully(self, y: Any, x: Any, t: Any) -> None:
         """For a row of a new kind, with new names or an unusual time; or a bad one."""
-        if t is None and self.freq is not None and is_date(getattr(y, "name", None)):
-            t = y.name  # a row of a pandas frame
-        if t is None:
+        if self._time_of_row(y, t) is None:
             self._enter(y, x)
             self._family.learn(self._buffer)
             return
@@ -162,6 +171,7 @@ class Timed(Compiled):
 
     def _arranged_row(self, y: Any, x: Any, t: Any, **options: Any) -> Laid:
         """`_arranged`, for one row."""
+        t = self._time_of_row(y, t)
         times = None if t is None else read_times([t])
         row, inputs = as_row(y, self._y.role, self._y.names)._replace(times=times), self._read_inputs(x)
         laid = self._admitted(row, inputs, self._plan(times, True), **options)

@@ -18,7 +18,7 @@ from .panel.experts import forecast_experts
 from .panel.features import error_unit
 from .panel.knots import RUNGS
 from .panel.layout import HISTORY, Panel
-from .panel.weigher import Weighing, study, weigh, weighted_mean
+from .panel.weigher import LONGEST_WAIT, Weighing, study, weigh, weighted_mean
 from .regression.intervals import floor_of, growth, ladder_of, phase_factor, unit_of
 
 FILL_STD, FLOOR = RUNGS, RUNGS + 1  # the planes of a shape after its quantiles
@@ -29,7 +29,6 @@ _OUTLIER = 8.0  # an example whose error is so many times the usual one counts f
 _STRAYED = 2.5  # deviations of the panel at which a regression's odds are halved
 _OWN_RECORD = 50.0, 200.0  # examples after which a channel's own errors give half of its quantiles
 _SURPRISE = 4.0  # deviations: the weigher is asked again at once
-_LONGEST_WAIT = 64.0  # values for which its answer serves otherwise
 
 
 @inline
@@ -137,14 +136,15 @@ def note_surprise(renewal: Renewal, error: float, std: float) -> None:
     renewal.calm += 1.0
     renewal.wait -= 1.0
     if abs(error) > T(14, _SURPRISE) * std:
-        renewal.calm = renewal.wait = 0.0
+        renewal.calm = 0.0
+        renewal.wait = -1.0
 
 
 @kernel
 def renew_weighings(auto: AutoState, j: int, unit: float, learning: bool) -> None:
     """Ask the weigher about the next row, and about one band in turn. It is asked often after a start or a surprise."""
     renewal, panels, weigher = auto.renewals[j], auto.panels, auto.weigher
-    renewal.wait = min(T(13, _LONGEST_WAIT), min(panels.of[j].habits.count / 16.0, renewal.calm))
+    renewal.wait = min(T(13, LONGEST_WAIT), min(panels.of[j].habits.count // 16.0, renewal.calm))
     study(weigher, panels.of[j], unit)
     band = 1 + int(renewal.band) % (f.BANDS - 1)
     renewal.band = float(band)
@@ -153,7 +153,8 @@ def renew_weighings(auto: AutoState, j: int, unit: float, learning: bool) -> Non
         position = auto.seasons.position + horizon - 1.0
         out = auto.regressions.weighings[j * f.BANDS + band] if k else auto.weighings[j]
         forecast_experts(panels, j, float(horizon), position)
-        weigh(weigher, panels, j, unit, float(horizon), position, out)
+        serves = (f.BANDS - 1) * (renewal.wait + 1.0) if k else renewal.wait
+        weigh(weigher, panels, j, unit, float(horizon), position, serves, out)
 
 
 @inline

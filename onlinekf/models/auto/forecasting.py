@@ -38,13 +38,13 @@ def prepare(auto: AutoState, j: int, unit: float, learning: bool) -> None:
     channel, example = auto.channel[j], auto.regressions.upcoming[j]
     horizon, position = channel.age, auto.seasons.position
     weighing = auto.weighings[j] if horizon == 1.0 else auto.weigher.fresh
-    if unit and horizon == 1.0 and auto.renewals[j].wait <= 0.0:
+    if unit and horizon == 1.0 and (auto.renewals[j].wait < 0.0 or weighing.std == 0.0):
         renew_weighings(auto, j, unit, learning)
     if unit:
         forecast_experts(auto.panels, j, horizon, position)
     if unit and horizon > 1.0:
         study(auto.weigher, auto.panels.of[j], unit)
-        weigh(auto.weigher, auto.panels, j, unit, horizon, position, weighing)
+        weigh(auto.weigher, auto.panels, j, unit, horizon, position, 0.0, weighing)
     channel.panel_next = panel_change(auto, j, weighing, unit)
     if not auto.asleep:
         start_example(auto, j, horizon, example)
@@ -111,7 +111,7 @@ def _usual_forecast(auto: AutoState, j: int, t: int, position: float, unit: floa
     horizon = max(1.0, channel.age) + t
     if unit:
         forecast_experts(auto.panels, j, horizon, position)
-        weigh(auto.weigher, auto.panels, j, unit, horizon, position, weighing)
+        weigh(auto.weigher, auto.panels, j, unit, horizon, position, 0.0, weighing)
     by_panel = panel_change(auto, j, weighing, unit)
     by_regression = 0.0 if auto.asleep else _regression_change(auto, j, horizon, position, t == 1)
     change = blend(auto, j, horizon, by_panel, by_regression, 0.0, weighing, unit, auto.spread)

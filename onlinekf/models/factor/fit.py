@@ -59,7 +59,7 @@ class _Em:
     def __init__(self, panel: Panel, names: Sequence[Hashable], rows: Array, tol: float) -> None:
         self.panel, self.rows = panel, rows
         self.blank = panel.pack(names, smoothing=True)
-        self.least_gain = tol * np.count_nonzero(~np.isnan(rows))
+        self.least_gain = tol * int(np.count_nonzero(~np.isnan(rows)))
         (sources, width), (count, n) = self.blank["factor"].shape, rows.shape
         check_size(count * (sources + 1.0) * width / 4, "the table, for a model of this size,")
         self.tape = np.empty((count * (sources + 1), width))

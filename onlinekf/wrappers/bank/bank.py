@@ -1,13 +1,14 @@
 """`Bank`: one model for each of many keys, in stacked arrays."""
 
+import contextlib
 import copy
 import functools
 import itertools
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
-from river import base
+from numpy.typing import ArrayLike
 
 from ... import checks, registry
 from ...errors import InputError
@@ -19,22 +20,24 @@ from ...stream.estimator import Compiled
 from ...stream.forecaster import MAX_HORIZON
 from ...stream.layout import Laid, check_plan, lay_out, report
 from ...stream.protocol import core
-from ...stream.results import Replay, cells
+from ...stream.results import Replay
 from ...stream.saved import Checked, Saved
 from ...stream.tables import Names, Table, taken
-from ...stream.time.clock import Plan
+from ...stream.time.calendar import Frequency
+from ...stream.types import Freq, Horizon, TableLike, TimesLike
 from ..monitor.monitor import Monitor
-from ..monitor.results import Alarm, watched
-from ..monitor.watch import Said
-from .clocks import KeyClocks, Schedule, checked_duration
+from ..monitor.results import Alarm, Incident, Watched
+from .clocks import KeyClocks, checked_duration
 from .keys import Keys, key_list, long_frame, read_keys
+from .members import Steps, members_of
 from .results import Forecasts
-from .watches import KeyWatches
 
+Model = TypeVar("Model", bound=Compiled | Monitor)
+Default = TypeVar("Default")
 _MOST_BYTES = 2**37
 
 
-class Bank(Saved):
+class Bank(Saved, Generic[Model]):
     """A copy of `prototype` for each key, made when the key first appears. All keys share the channels.
 
     Parameters
@@ -64,7 +67,7 @@ class Bank(Saved):
     expire = Checked(checked_duration)
     _free = frozenset({"rejected"})
 
-    def __init__(self, prototype: Any, *, threads: int = 1, on_error: str = "raise", expire: Any = None) -> None:
+    def __init__(self, prototype: Model, *, threads: int = 1, on_error: str = "raise", expire: Freq = None) -> None:
         if not isinstance(prototype, Compiled | Monitor):
             raise TypeError(
                 f"prototype must be an RLS with one target, a forecaster that is no wrapper, or a Monitor, "
@@ -76,10 +79,8 @@ class Bank(Saved):
         self._clocks, self._key_name = KeyClocks(), "key"
         self._rejected_rows: list[int] = []
         self.rejected: list[tuple[Hashable, InputError]] = []  # the latest call's
-        self._watches = KeyWatches(prototype) if isinstance(prototype, Monitor) else None
-        self._said: Said | None = None  # by monitors, in the latest call
         self._core = core(copy.deepcopy(prototype))  # has every name, and the state of a new key
-        self._regression = isinstance(prototype, base.Regressor)
+        self._members = members_of(prototype, self._core)
         self._slots: dict[Hashable, int] = {}
         self._vacant: list[int] = []
         self._blocks = np.empty((0, len(self._core.state.block)))
@@ -102,20 +103,20 @@ class Bank(Saved):
         places = self._places()
         blocks = self._blocks[: len(places)] if (places == np.arange(len(places))).all() else self._blocks[places]
         found = {"model": self._core.model, "keys": list(self._slots), "fields": self._core.state.dump(blocks)}
-        found |= {"watches": self._watches.dump()} if self._watches else {}
+        found |= self._members.dump()
         return found | {"version": FORMAT, "clocks": self._clocks.dump(), "key_name": self._key_name}
 
     def _load(self, state: dict[str, Any]) -> None:
         if type(state["model"]) is not type(core(self.prototype).model):
             raise ValueError("the keys' model is not the prototype's")
         self._core, self._slots = core(copy.deepcopy(state["model"])), dict(zip(state["keys"], itertools.count()))
+        self._members = members_of(self.prototype, self._core)
         self._blocks = np.zeros((len(self._slots), len(self._core.state.block)))
         self._core.state.restore(state["fields"], self._blocks, version := state.get("version", 1))
         if version > 1:
             self._clocks.load(state["clocks"], self._core)
             self._key_name = state["key_name"]
-            if self._watches:
-                self._watches.load(state["watches"])
+            self._members.load(state)
         if version < FORMAT:
             spare = self._core.state.copy()
             for block in self._blocks:
@@ -141,15 +142,15 @@ class Bank(Saved):
     def __contains__(self, key: Hashable) -> bool:
         return key in self._slots
 
-    def __getitem__(self, key: Hashable) -> Any:
+    def __getitem__(self, key: Hashable) -> Model:
         """A standalone copy of a key's model."""
         block, model = self._blocks[self._slots[key]], copy.deepcopy(self._core.model)
         core(model).state.block[:] = block
         if key in self._clocks.own:
             core(model).set_clock(self._clocks.own[key])
-        return self._watches.monitor(key, model) if self._watches else model
+        return self._members.standalone(key, model)
 
-    def get(self, key: Hashable, default: Any = None) -> Any:
+    def get(self, key: Hashable, default: Default = None) -> Model | Default:  # type: ignore[assignment]
         """The same, or `default` if there is no such key."""
         return self[key] if key in self._slots else default
 
@@ -157,33 +158,29 @@ class Bank(Saved):
         """Forget a key. If it comes again, it starts afresh."""
         self._vacant.append(self._slots.pop(key))
         self._clocks.own.pop(key, None)
-        if self._watches:
-            self._watches.own.pop(key, None)
+        self._members.forget(key)
 
     @property
     def alarms(self) -> list[Alarm]:
         """Those that a bank of monitors raised in the latest call. Each names its `key`."""
-        return list(self._said.alarms) if self._said else []
+        return list(self._members.latest.alarms) if self._members.latest else []
 
     @property
     def active(self) -> list[Alarm]:
         """Those whose faults are still going on."""
-        watches = self._watches.own.values() if self._watches else ()
-        return [alarm for watch in watches for alarm in watch.active.values()]
+        return [alarm for watch in self._members.watches() for alarm in watch.active.values()]
+
+    @property
+    def incidents(self) -> list[Incident]:
+        """Each key's, as a monitor lists them. Each names its `key`, and numbers count within a key."""
+        return [incident for watch in self._members.watches() for incident in watch.incidents.listed()]
 
     def freeze(self) -> None:
         """Stop every key, and those to come, from learning parameters."""
-        self._set_frozen(1.0)
+        self._members.set_frozen(self._blocks, 1.0)
 
     def unfreeze(self) -> None:
-        self._set_frozen(0.0)
-
-    def _set_frozen(self, value: float) -> None:
-        if self._regression:
-            raise TypeError("an RLS cannot be frozen")
-        self._core.state["frozen"] = self._core.state.within(self._blocks, "frozen")[:] = value
-        if self._watches:
-            self._watches.set_frozen(value)
+        self._members.set_frozen(self._blocks, 0.0)
 
     def _refuse(self, keys: list[Any], rejects: dict[int, InputError]) -> list[tuple[Hashable, InputError]]:
         rejected = [(keys[t % len(keys)], error) for t, error in sorted(rejects.items())]
@@ -192,17 +189,14 @@ class Bank(Saved):
         return rejected
 
     def _read(
-        self, keys: list[Any], count: int, Y: Any, X: Any, t: Any = None
-    ) -> tuple[Table, Table, dict[int, InputError]]:
-        """Check `count` rows, whose keys repeat `keys`."""
-        rejects = dict[int, InputError]()
+        self, keys: list[Any], count: int, Y: Any, X: Any, t: Any, rejects: dict[int, InputError]
+    ) -> tuple[Table, Table]:
+        """Check `count` rows, whose keys repeat `keys`. Bad ones join the `rejects`."""
         table, inputs = self._core.read_tables(Y, X, rejects, t)
         if len(table.values) != count:
             raise InputError(f"wrong length: there are {count} keys for {len(table.values)} rows")
         self._refuse(keys, rejects)
-        if self._regression and table.values.shape[1] != 1:
-            raise InputError(f"wrong shape: a bank of RLS has one target, not {table.values.shape[1]}")
-        return table._replace(names=None, kind=float) if self._regression else table, inputs, rejects
+        return self._members.checked(table), inputs
 
     def _admit(self, table: Table, inputs: Table, slots: Array, counts: Array | None = None) -> tuple[Array, Array]:
         """Make room for the tables' names, and for so many more steps in these slots. Returns the rows for the step."""
@@ -240,86 +234,79 @@ class Bank(Saved):
         return slots
 
     def _run(self, keys: Any, Y: Any, X: Any, t: Any, record: bool, options: dict[str, Any]) -> tuple[Table, Pass]:
-        found, Y, name = long_frame(keys, Y)
-        if self._regression and len(getattr(Y, "shape", ())) == 2 and len(getattr(X, "shape", ())) == 1:
-            Y, X = X, Y  # in the order of RLS.replay
-        keys, slots = found.each, self._find(found.distinct)
-        table, inputs, rejects = self._read(keys, len(keys), Y, X, t)
-        if table.times and not self._regression and options.get("dt") is None:
-            out = self._run_timed(found, slots, table, inputs, rejects, t is not None, record, options)
-        else:
-            given = self._core.given(table, None, **options) if options else {}
-            rows, controls = self._admit(table, inputs, slots[found.codes])
-            slots, laid = self._place(found.distinct, slots)[found.codes], Laid(table, rows, controls, given)
-            if self._watches:
-                out = self._watch_rows(keys, slots, laid, sorted(rejects), record)
+        rejects = dict[int, InputError]()
+        found, Y, name = long_frame(keys, Y, rejects if self.on_error == "skip" else None)
+        table, inputs = self._read(found.each, len(found.each), *self._members.in_order(Y, X), t, rejects)
+        with self._all_or_nothing():
+            if table.times and self._members.takes_times and options.get("dt") is None:
+                out = self._run_timed(found, table, inputs, rejects, t is not None, record, options)
             else:
-                out = self._learn(slots, rows, controls, sorted(rejects), record, given)
-        self.rejected, self._key_name, self._rejected_rows = self._refuse(keys, rejects), name, sorted(rejects)
+                given = self._core.given(table, None, **options) if options else {}
+                slots = self._find(found.distinct)
+                laid = Laid(table, *self._admit(table, inputs, slots[found.codes[found.codes >= 0]]), given)
+                slots = np.r_[self._place(found.distinct, slots), -1][found.codes]
+                out = self._learn_rows(found.each, slots, laid, sorted(rejects), record)
+        self.rejected, self._rejected_rows = self._refuse(found.each, rejects), sorted(rejects)
+        self._key_name = name
         return table, out
 
+    @contextlib.contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """For a model that can refuse a row part of the way."""
+        before = copy.deepcopy(self._dump()) if self._core.family.may_raise else None
+        try:
+            yield
+        except ValueError:
+            if before:
+                self._vacant = []
+                self._load(before)
+            raise
+
     def _run_timed(
-        self, given_keys: Keys, slots: Array, table: Table, inputs: Table, rejects: dict[int, InputError],
-        explicit: bool, record: bool, options: dict[str, Any],
+        self, given_keys: Keys, table: Table, inputs: Table, rejects: dict[int, InputError], explicit: bool,
+        record: bool, options: dict[str, Any],
     ) -> Pass:  # fmt: skip
         """Each key's rows in the order of their times, with gaps for the periods that it skips."""
         model, times = self._core, table.times
         assert times
         keys, distinct, codes = given_keys
-        schedule = self._clocks.schedule(model, self._blocks, keys, slots[codes], times, rejects, explicit, self.expire)
+        slots = self._find(distinct)
+        by_row = np.r_[slots, -1][codes]
+        schedule = self._clocks.schedule(model, self._blocks, keys, by_row, times, rejects, explicit, self.expire)
         self._refuse(keys, rejects)
         plan, rows = schedule.plan, schedule.rows
         check_plan(plan, model.channels.size + table.values.shape[1])
-        given = model.given(
-            taken(table, rows), plan, **{name: np.asarray(value)[rows] for name, value in options.items()}
-        )
-        values, controls = self._admit(table, inputs, slots[codes[rows]], plan.counts)
+        options = {name: np.asarray(value)[rows] for name, value in options.items()}
+        given = model.given(taken(table, rows), plan, **options)
+        values, controls = self._admit(table, inputs, by_row[rows], plan.counts)
         slots, out = self._place(distinct, slots)[codes[rows]], self._blank_pass(len(keys) if record else 0)
         laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout)
-        if self._watches:
-            self._said = self._watches.run(model, self._blocks, keys, slots, schedule, laid, self._clocks, out)
-        lives = 0 if self._watches else schedule.lives.max(initial=-1) + 1
-        for life in range(lives):  # a key that expires and comes back starts afresh
-            now = schedule.lives == life
-            self._blocks[slots[now & schedule.fresh]] = model.state.block
-            found = self._learn(
-                np.repeat(np.where(now, slots, -1), plan.counts), laid.rows, laid.inputs, [], record, laid.given
-            )
-            for whole, part in zip(out, found.take(laid.places) if record else (), strict=False):
-                whole[rows[now]] = part[now]
+
+        def grid_of(key: Hashable) -> Frequency | None:
+            return (schedule.own.get(key) or self._clocks.own.get(key) or plan.clock).grid
+
+        self._members.learn_steps(self._blocks, Steps(keys, slots, schedule, laid, grid_of), out, self.threads)
         self._clocks.note(model, self._blocks, slots, schedule)
         for key in self._clocks.expired(model, self._blocks, self._slots, self.expire):
             del self[key]
         return out
 
     def _blank_pass(self, count: int) -> Pass:
-        out = Pass.empty(count, self._core.state)
-        for part in out:
-            part[:] = np.nan if part.ndim > 1 else 0.0
-        return out
+        return _blanked(Pass.empty(count, self._core.state), slice(None))
 
-    def _watch_rows(self, keys: list[Any], slots: Array, laid: Laid, bad: list[int], record: bool) -> Pass:
-        """Rows with no times, through monitors."""
-        assert self._watches
-        model, out, rows = self._core, self._blank_pass(len(keys) if record else 0), np.argsort(slots, kind="stable")
-        rows = rows[~np.isin(rows, bad)]
-        plan = Plan(model.clock_for(False), laid.table.times, None, np.ones(len(rows)), [])  # type: ignore[arg-type]
-        schedule = Schedule(rows, plan, np.zeros(len(rows), bool), np.zeros(len(rows), int), {})
-        given = {name: values[rows] for name, values in laid.given.items()}
-        laid = Laid(laid.table, laid.rows[rows], laid.inputs[rows], given)
-        self._said = self._watches.run(model, self._blocks, keys, slots[rows], schedule, laid, self._clocks, out)
-        return out
+    def _learn_rows(self, keys: list[Any], slots: Array, laid: Laid, bad: list[int], record: bool) -> Pass:
+        out, slots[bad] = Pass.empty(len(slots) if record else 0, self._core.state), -1
+        self._members.learn_rows(self._blocks, keys, slots, laid, out, self.threads)
+        return _blanked(out, bad) if record else out
 
-    def _learn(self, slots: Array, rows: Array, inputs: Array, bad: list[int], record: bool, given: Any = None) -> Pass:
-        out, slots[bad] = Pass.empty(len(rows) if record else 0, self._core.state), -1
-        stacks.run_rows(
-            self._core.family, self._core.state, self._blocks, slots, rows, inputs, out, self.threads, given
-        )
-        for part in out if record else ():
-            part[bad] = np.nan if part.ndim > 1 else 0.0
-        return out
-
-    def learn_many(self, keys: Any, Y: Any = None, X: Any = None, t: Any = None, **by_row: Any) -> None:
+    def learn_many(
+        self,
+        keys: TableLike,
+        Y: TableLike | None = None,
+        X: TableLike | None = None,
+        t: TimesLike | None = None,
+        **by_row: ArrayLike,
+    ) -> None:
         """Learn rows of any keys. `keys` has each row's key, or names a column of the frame `Y`.
 
         A long frame may come alone, if its keys are in `unique_id` or in its one column of text. Each key has
@@ -328,16 +315,34 @@ class Bank(Saved):
         """
         self._run(keys, Y, X, t, False, by_row)
 
+    @overload
+    def replay(  # type: ignore[overload-overlap]
+        self: "Bank[Monitor]",
+        keys: TableLike,
+        Y: TableLike | None = None,
+        X: TableLike | None = None,
+        t: TimesLike | None = None,
+        **by_row: ArrayLike,
+    ) -> Watched: ...
+
+    @overload
+    def replay(
+        self,
+        keys: TableLike,
+        Y: TableLike | None = None,
+        X: TableLike | None = None,
+        t: TimesLike | None = None,
+        **by_row: ArrayLike,
+    ) -> Replay: ...
+
     def replay(self, keys: Any, Y: Any = None, X: Any = None, t: Any = None, **by_row: Any) -> Any:
         """Learn like `learn_many`, and return what the prototype's `replay` does, for each row."""
         table, out = self._run(keys, Y, X, t, True, by_row)
-        replay = report(self._core.channels, table, out)
-        return watched(*self._said[:3], cells(replay)) if self._said else replay
+        return self._members.result(report(self._core.channels, table, out))
 
     def replay_panel(self, Y: Any, X: Any = None, keys: Any = None) -> Replay:
         """The same for an array (rows, keys, channels), and inputs likewise. Keys are 0, 1, ... unless given."""
-        if self._watches:
-            raise TypeError("a bank of monitors takes rows with their keys: use replay")
+        self._members.check_panel()
         Y = np.asanyarray(Y)
         if Y.ndim not in (2, 3) or not Y.size or X is not None and np.shape(X)[:2] != Y.shape[:2]:
             raise InputError(f"a panel and its inputs must have shape (rows, keys, channels), and it has {Y.shape}")
@@ -347,7 +352,8 @@ class Bank(Saved):
         if len(keys) != width or len(each) != width:
             raise InputError(f"the panel needs {width} different keys")
         X = X if X is None else np.asanyarray(X).reshape(count * width, -1)
-        table, controls, rejects = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X)
+        rejects = dict[int, InputError]()
+        table, controls = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X, None, rejects)
         rows, inputs = self._admit(table, controls, slots, np.full(width, count))
         bad, self.rejected = sorted(rejects), self._refuse(keys, rejects)
         slots = self._place(keys, slots)
@@ -355,7 +361,7 @@ class Bank(Saved):
         before = logliks[slots]
         out = Pass.empty(len(rows), model.state)
         if bad or not model.run_panel(self._blocks, slots, rows.reshape(count, width, -1), out, self.threads):
-            out = self._learn(np.tile(slots, count), rows, inputs, bad, record=True)
+            out = self._learn_rows(keys, np.tile(slots, count), Laid(table, rows, inputs, {}), bad, record=True)
         predicted, std, filled = (values.reshape(Y.shape) for values in out[:3])
         return Replay(predicted, std, filled, float((logliks[slots] - before).sum()))
 
@@ -363,7 +369,7 @@ class Bank(Saved):
         """Each key's latest row with its gaps estimated: (keys, channels), in the order of `keys()`."""
         return self._core.state.within(self._blocks, "now")[self._places()]
 
-    def forecast(self, horizon: int, xs: Any = None) -> Array:
+    def forecast(self, horizon: int, xs: ArrayLike | None = None) -> Array:
         """Every key's next rows: (horizon, keys, channels). `xs` is (horizon, keys, inputs)."""
         model, keys, n = self._core, len(self), len(self.names)
         count, inputs = checks.integer("horizon", horizon, 0, MAX_HORIZON) * keys, model.inputs.names
@@ -381,13 +387,14 @@ class Bank(Saved):
         stacks.run_rows(model.family, model.state, blocks, slots, rows, np.ascontiguousarray(given), out, self.threads)
         return out.predicted.reshape(horizon, keys, n)
 
-    def forecast_dist(self, horizon: Any, xs: Any = None, keys: Any = None) -> Forecasts:
+    def forecast_dist(
+        self, horizon: Horizon, xs: ArrayLike | None = None, keys: Iterable[Hashable] | None = None
+    ) -> Forecasts:
         """The same with deviations, intervals and each key's own times. `to_frame()` gives a long frame.
 
         `keys` chooses some of the keys.
         """
-        if self._regression:
-            raise TypeError("a bank of RLS has no forecast_dist")
+        self._members.check_distribution()
         twin, found = core(copy.deepcopy(self._core.model)), list[Any]()
         shared, keys = twin.clock_for(False), self.keys() if keys is None else key_list(keys)
         if xs is not None and np.shape(xs)[1:2] != (len(keys),):
@@ -408,6 +415,12 @@ class Bank(Saved):
             np.stack([out for out, _ in found], axis=2),
             [line for _, line in found],
         )
+
+
+def _blanked(out: Pass, rows: Any) -> Pass:
+    for part in out:
+        part[rows] = np.nan if part.ndim > 1 else 0.0
+    return out
 
 
 def rejected_rows(bank: Bank) -> list[int]:

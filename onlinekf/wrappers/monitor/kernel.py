@@ -6,11 +6,12 @@ is. So one fault gets one alarm, of the right kind.
 
 import math
 
-from ...linalg.dense import copy
-from ...runtime.jit import entry, inline, kernel
-from ...runtime.pointers import Array, Vec, column, table, view
-from ...steps.row import LARGEST, ON_TRIAL, block_of, is_observed
+from ...runtime.jit import inline, kernel
+from ...runtime.pointers import Vec
+from ...runtime.tune import T
+from ...steps.row import is_observed
 from . import layout as f
+from .joint import INNOVATIONS, VALUES
 from .layout import (
     BIAS,
     JUMP,
@@ -19,17 +20,19 @@ from .layout import (
     NOVELTY,
     ROUGHNESS,
     SHIFT,
+    SILENT,
     SOUND,
     SPIKE,
     STUCK,
     Channel,
     Habits,
+    log_event,
     raise_alarm,
 )
+from .relation import watch_relation
+from .routine import follow_excursion, is_due, missed_job
 from .runs import repeats_of, watch_runs
 from .statistics import learn_habits, measure, threshold
-
-QUIET, ACTIVE, CHANGED, REFUSED = range(4)  # what the step returns
 
 _TRIAL, _LONGEST_TRIAL = 6.0, 14.0  # values that a suspect is followed for; and while they repeat
 _CLEAR_SPREADS, _CLEAR_ERRORS = 2.0, 14.0  # a shift larger than either is followed by its size
@@ -38,6 +41,7 @@ _NEW_NORMAL = 110.0  # or after so many in all
 _UNDOABLE = 1100.0  # values for which the way back from a new normal is the end of its fault
 _WILD = 2.9  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
 _MISLED, _MISLED_VALUES = 2.0, 40.0  # the other channels' errors may be so much larger, so far into a fault
+_PLAIN_BLAME = 30.0
 _WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 28.0, 1.7, 2.6  # for so long after an alarm, the bars are so much higher
 
 
@@ -172,54 +176,83 @@ def _watch_value(habits: Habits, j: int, y: float, expected: float, std: float, 
     return score
 
 
+@inline
+def _blame(channel: Channel) -> float:
+    """An alarm's size in usual errors. A channel that is stuck or silent is plainly the one at fault."""
+    if channel.raised in (STUCK, SILENT) or not channel.error > 0.0:
+        return _PLAIN_BLAME
+    return max(abs(channel.value - channel.expected) / channel.error, abs(channel.running_level))
+
+
+@inline
+def _watch_routine(habits: Habits, j: int, y: float) -> bool:
+    """Returns whether the value is a job's. A job that is overdue raises its alarm here."""
+    channel, routine = habits.channel[j], habits.routines[j]
+    due = is_observed(y) and is_due(routine, channel, y, habits.clock) and channel.fault == SOUND
+    if habits.log.asking:
+        return due
+    if is_observed(y):
+        follow_excursion(routine, channel, y, habits.clock)
+    if 0.0 < routine.deadline <= habits.clock and routine.current.size == 0.0:
+        quiet = channel.fault == SOUND and channel.suspect == 0.0 and channel.wary == 0.0
+        size, late = missed_job(routine, habits.clock, quiet and is_observed(y) and channel.gaps.rows == 0.0)
+        if size:
+            channel.value, channel.expected = y, y + size
+            raise_alarm(channel, SPIKE, late)
+    return due
+
+
+@inline
+def _watch_channel(habits: Habits, j: int, y: float, expected: float, std: float, misled: bool) -> bool:
+    """Returns whether the model should learn the value, and leaves it in the joint rows if it is ordinary."""
+    channel = habits.channel[j]
+    before = channel.fault
+    channel.raised = SOUND
+    channel.fault = SOUND if before == SPIKE else before
+    due = channel.count > 0.0 and _watch_routine(habits, j, y)
+    if due:
+        channel.suspect = channel.gaps.rows = 0.0
+    elif channel.count > 0.0:
+        habits.score = max(habits.score, watch_runs(habits, channel, y, expected))
+        if is_observed(y) and channel.raised != SPIKE:
+            habits.score = max(habits.score, _watch_value(habits, j, y, expected, std, misled))
+    elif is_observed(y):
+        channel.low = channel.high = channel.mean = y
+    if is_observed(y):
+        channel.last = y
+        channel.count += 1.0
+    if channel.raised != SOUND:
+        log_event(habits, j, channel.raised, channel.value, channel.expected, channel.began, _blame(channel))
+    elif channel.fault == SOUND != before:
+        log_event(habits, j, SOUND, 0.0, 0.0, 0.0, 0.0)
+
+    ordinary = not due and channel.suspect == 0.0 and channel.fault == SOUND and channel.grace == 0.0
+    habits.joint.rows[VALUES, j] = y if ordinary else math.nan
+    habits.joint.rows[INNOVATIONS, j] = (
+        y - expected if ordinary and std < math.inf and channel.count > 8.0 else math.nan
+    )
+    unforeseen_job = due and abs(y - expected) > _CLEAR_ERRORS / 2.0 * channel.error
+    return not (channel.suspect > 0.0 and channel.tame == 0.0 or channel.fault == STUCK or unforeseen_job)
+
+
 @kernel
-def _step(habits: Habits, row: Vec, forecast: Vec) -> int:
-    n = habits.channels
-    outcome = QUIET
-    misled = False
+def judge_row(habits: Habits, row: Vec, means: Vec, stds: Vec) -> bool:
+    """Values of `row` that the model should not learn become NaN. Returns whether any fault is going on."""
+    misled = explained = active = False
     habits.score = 0.0
-    for j in range(n):
-        if abs(row[j]) > LARGEST:
-            return REFUSED
+    for j in range(habits.channels):
         misled |= habits.channel[j].fault in (SHIFT, NOISY) and habits.channel[j].lasted < _MISLED_VALUES
-    for j in range(n):
+    for j in range(habits.channels):
         channel = habits.channel[j]
-        y = row[j]
-        before = channel.fault
-        channel.raised = SOUND
-        channel.fault = SOUND if before == SPIKE else before
-        if channel.count > 0.0:
-            habits.score = max(habits.score, watch_runs(habits, channel, y, forecast[j]))
-            if is_observed(y):
-                habits.score = max(habits.score, _watch_value(habits, j, y, forecast[j], forecast[n + j], misled))
-        elif is_observed(y):
-            channel.low = channel.high = channel.mean = y
-        if is_observed(y):
-            channel.last = y
-            channel.count = channel.count + 1.0
-        if channel.suspect > 0.0 and channel.tame == 0.0 or channel.fault == STUCK:
+        if not _watch_channel(habits, j, row[j], means[j], stds[j], misled):
             row[j] = math.nan
-        if channel.raised != SOUND or channel.fault != before:
-            outcome = CHANGED
-        elif channel.fault != SOUND:
-            outcome = max(outcome, ACTIVE)
-    return outcome
-
-
-@entry("i8(f8[::1], f8[::1], f8[:, ::1], boolean)")
-def step(buffer: Array, row: Array, forecast: Array, commit: bool) -> int:
-    """`forecast` has the means and the deviations. Values of `row` that the model should not learn become NaN.
-
-    Without `commit`, only SCORE changes.
-    """
-    habits = Habits(view(buffer))
-    n = habits.channels
-    if not commit:
-        copy(habits.front, block_of(habits), habits.front_size)
-        habits.frozen = habits.frozen or ON_TRIAL
-    outcome = _step(habits, column(row, n), table(forecast, 2, n)[0])
-    if not commit:
-        score = habits.score
-        copy(block_of(habits), habits.front, habits.front_size)
-        habits.score = score
-    return outcome
+        active |= channel.fault != SOUND
+        explained |= (
+            channel.suspect > 0.0
+            or channel.grace > 0.0
+            or channel.fault in (SHIFT, NOISY, STUCK)
+            and channel.lasted < T(52, 1e9)
+        )
+    if habits.channels > 1:
+        habits.score = max(habits.score, watch_relation(habits, row, explained))
+    return active or habits.joint.relation.fault != 0.0

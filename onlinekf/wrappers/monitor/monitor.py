@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ from river import base
 
 from ... import checks, registry
 from ...runtime.pointers import Array
-from ...steps.row import out_of_range
 from ...stream.forecaster import NOTHING, Forecaster
 from ...stream.layout import Laid, report
 from ...stream.protocol import core
@@ -18,16 +17,19 @@ from ...stream.results import cells
 from ...stream.saved import Saved
 from ...stream.tables import Names
 from ...stream.time.stamps import read_times
-from .kernel import CHANGED, REFUSED
-from .layout import SCORE
-from .results import Alarm, Watched, watched
-from .watch import Judge, Said, Watch, from_plain, plain
+from ...stream.types import RowLike, TableLike, Time, TimesLike
+from .layout import Log
+from .loops import CHANGED, REFUSED
+from .results import Alarm, Incident, Watched, watched
+from .saving import from_plain, plain
+from .watch import Judge, Said, Watch
 
 
 class Monitor(Saved, base.AnomalyDetector):
     """Watches each channel against a forecaster and its own habits, and raises one alarm for each fault.
 
-    The kinds are "spike", "shift", "noisy", "stuck" and "silent". The model learns only what looks sound.
+    The kinds are "spike", "shift", "noisy", "stuck" and "silent", and "relation" for values that do not fit together.
+    Alarms that belong together make one incident. The model learns only what looks sound.
 
     Parameters
     ----------
@@ -44,7 +46,7 @@ class Monitor(Saved, base.AnomalyDetector):
     [(900, 'spike', 45.0)]
     """
 
-    def __init__(self, model: Any = None, false_alarms: float = 1e-4) -> None:
+    def __init__(self, model: Forecaster | None = None, false_alarms: float = 1e-4) -> None:
         model = registry.public("Auto")() if model is None else model
         if not isinstance(model, Forecaster):
             raise TypeError(
@@ -77,9 +79,10 @@ class Monitor(Saved, base.AnomalyDetector):
 
     def _fit_channels(self) -> None:
         """Follow the model, whose state and ports are replaced when it meets new names."""
-        self._judge = Judge(self._core)
-        self._watch.fit(self._judge.y.size)
-        self._habits = self._watch.state.buffer
+        self._y, self._x = self._core.channels, self._core.inputs
+        self._judge = Judge(self._core.family, self._core.state, self._y.names)
+        self._watch.fit(self._judge)
+        self._buffers = self._watch.state.buffer, *self._judge.arguments
 
     def _dump(self) -> dict[str, Any]:
         return self._watch.dump() | {"alarms": [*map(plain, self._alarms)]}
@@ -87,7 +90,7 @@ class Monitor(Saved, base.AnomalyDetector):
     def _load(self, state: dict[str, Any]) -> None:
         checks.integer("channels", state["channels"], 0, len(self.names))
         self._watch.load(state)
-        self._alarms = [from_plain(*saved) for saved in state["alarms"]]
+        self._alarms = [from_plain(Alarm, saved) for saved in state["alarms"]]
         self._fit_channels()
 
     @property
@@ -105,6 +108,11 @@ class Monitor(Saved, base.AnomalyDetector):
         return list(self._watch.active.values())
 
     @property
+    def incidents(self) -> list[Incident]:
+        """Those that are open, and the latest hundred that have ended, in the order of their numbers."""
+        return self._watch.incidents.listed()
+
+    @property
     def frozen(self) -> bool:
         return bool(self._watch.state["frozen"])
 
@@ -118,66 +126,76 @@ class Monitor(Saved, base.AnomalyDetector):
         self.model.unfreeze()
 
     def _packed(self, y: Any, x: Any) -> bool:
-        if self._core.channels is not self._judge.y:
+        if self._core.channels is not self._y:
             self._fit_channels()
-        inputs = self._judge.x
-        if not self._judge.y.take(y):
-            return False
-        return x is None and not inputs.size or inputs.take(x) and not out_of_range(inputs.target)
+        return self._y.take(y) and (x is None and not self._x.size or self._x.take(x))
 
-    def _learn(self, buffer: Array) -> bool:
+    def _tick(self, buffer: Array) -> bool:
         """As a family's `learn`."""
-        self._outcome[0] = outcome = self._judge(self._habits, True)
-        return outcome == REFUSED or self._core.family.learn(buffer)
+        self._outcome[0] = outcome = self._judge.tick(*self._buffers)
+        return outcome == REFUSED
 
-    def learn_one(self, y: Any = NOTHING, x: Any = None, t: Any = None) -> None:  # type: ignore[override]
+    def learn_one(self, y: RowLike = NOTHING, x: RowLike = None, t: Time | None = None) -> None:  # type: ignore[override]
         """Watch the next row, and learn what is sound in it. `alarms` then has any that it raised."""
         if y is NOTHING:  # river calls the row x
             y, x = x, None
-        quick = self._packed(y, x)
-        quick = quick and (not self._learn(self._judge.buffer) if t is None else self._core.learn_next(t, self._learn))
+        quick = self._packed(y, x) and not self._core.family.may_raise
+        quick = quick and (not self._tick(self._buffers[1]) if t is None else self._core.learn_next(t, self._tick))
         if not quick:
-            self._run(self._core.arranged_row(y, x, t), False)
+            self._run(lambda: self._core.arranged_row(y, x, t), False)
         elif self._outcome[0] == CHANGED:
-            self._alarms = self._watch.note(self.names, 0, functools.partial(self._time_back, t))
+            self._watch.incidents.just_ended = []
+            self._alarms = self._watch.read_log(self.names, lambda step: 0, functools.partial(self._time_of, t))
         elif self._alarms:
             self._alarms = []
 
-    def _time_back(self, t: Any, rows: int) -> Any:
-        times = self._core.timeline(-rows, -rows)()[0]
+    def _time_of(self, t: Any, step: float) -> Any:
+        back = int(self._watch.state["steps"] - step)
+        times = self._core.timeline(-back, -back)()[0]
         return times.labels()[0] if times else t if t is None else read_times([t]).labels()[0]
 
-    def score_one(self, y: Any = NOTHING, x: Any = None) -> float:  # type: ignore[override]
-        """How near the row, if it were next, comes to an alarm: above 1, it is a fault or a suspect."""
-        y, x = (x, None) if y is NOTHING else (y, x)  # river calls the row x
-        if self._packed(y, x) and self._judge(self._habits, False) != REFUSED:
-            return float(self._habits[SCORE])
-        with self._core.trial():
-            laid, twin = self._core.arranged_row(y, x, None), self._watch.copy()
-            judge = Judge(self._core)
-            twin.fit(judge.y.size)
-            judge.y.target[:], judge.x.target[:] = laid.rows[0], laid.inputs[0]
-            judge(twin.state.buffer, False)
-            return twin.state["score"]
+    def score_one(self, y: RowLike = NOTHING, x: RowLike = None) -> float:  # type: ignore[override]
+        """How near the row, if it were next, comes to an alarm: above 1, it is a fault or a suspect.
 
-    def _run(self, laid: Laid, record: bool) -> Said:
-        said = self._watch.run(self._core, laid, self._core.clock_for(False).grid, record)
-        self._fit_channels()
+        A river pipeline asks about each row after it has been learnt, and gets the score that the row had.
+        """
+        y, x = (x, None) if y is NOTHING else (y, x)  # river calls the row x
+        if self._packed(y, x) and (score := self._judge.score(*self._buffers)) >= 0.0:
+            return score
+        with self._core.trial():
+            self._core.enter(y, x)
+            judge, twin = Judge(self._core.family, self._core.state, self.names), self._watch.copy()
+            twin.fit(judge)
+            score = judge.score(twin.state.buffer, *judge.arguments)
+        Log(self._watch.state["log"]).asked_again = Log(twin.state["log"]).asked_again
+        return score
+
+    def _run(self, arrange: Callable[[], Laid], record: bool) -> tuple[Laid, Said]:
+        """If the model can refuse a row part of the way, all is put back."""
+        before = (self._core.snapshot(), self._watch.copy()) if self._core.family.may_raise else None
+        laid = arrange()
+        try:
+            self._fit_channels()
+            said = self._watch.run(self._judge, laid, self._core.clock_for(False).grid, record)
+        except ValueError:
+            if before:
+                self._core.rewind(before[0])
+                set_watch(self, before[1])
+            raise
         if len(said.scores):
             last = len(said.scores) - 1 if laid.places is None else np.argmax(laid.places)
             self._alarms = [alarm for alarm in said.alarms if alarm.row == last]
-        return said
+        return laid, said
 
-    def learn_many(self, Y: Any = NOTHING, X: Any = None, t: Any = None) -> None:
+    def learn_many(self, Y: TableLike = NOTHING, X: TableLike | None = None, t: TimesLike | None = None) -> None:
         """Watch a table, as the model takes it."""
-        Y, X = (X, None) if Y is NOTHING else (Y, X)  # river calls the table X
-        self._run(self._core.arranged(Y, X, t), False)
+        rows, inputs = (X, None) if Y is NOTHING else (Y, X)  # river calls the table X
+        self._run(lambda: self._core.arranged(rows, inputs, t), False)
 
-    def replay(self, Y: Any, X: Any = None, t: Any = None) -> Watched:
+    def replay(self, Y: TableLike, X: TableLike | None = None, t: TimesLike | None = None) -> Watched:
         """The same, and return what was said at each row."""
-        laid = self._core.arranged(Y, X, t)
-        said = self._run(laid, True)
-        return watched(*said[:3], cells(report(self._judge.y, laid.table, said.out, loglik=0.0)))
+        laid, said = self._run(lambda: self._core.arranged(Y, X, t), True)
+        return watched(*said[:4], cells(report(self._y, laid.table, said.out, loglik=0.0)))
 
 
 def watch_of(monitor: Monitor) -> Watch:

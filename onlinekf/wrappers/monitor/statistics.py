@@ -5,8 +5,10 @@ The constants were chosen together, by the scores that docs/monitor.md reports.
 
 import math
 
+from ...linalg.dense import clip, one_if
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec
+from ...runtime.tune import T
 from . import layout as f
 from .layout import BIAS, JUMP, LEVEL, NOVELTY, ROUGHNESS, STATISTICS, Channel, Habits
 from .thresholds import THRESHOLD, VALUES, note
@@ -20,6 +22,7 @@ _CAUTION = 0.59, 0.57, 0.71, 0.61, 0.81  # and farther for each other channel, a
 _YOUTH = 330.0, 410.0, 270.0, 190.0, 100.0  # after so many values, a threshold is still twice as high
 _FROZEN_CAUTION = 1.7, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
 
+_BODY, _SHOULDER, _GAUSSIAN_RATIO = 0.25, 0.05, 1.704  # the shares beyond the two quantiles; their ratio if normal
 _MARGIN = 0.015  # of the largest peak, where the peaks are all alike
 _COUNTED = 1.02  # a value counts as at most this times its threshold, so a fault raises that only a little
 _MODEL_SHARE = 0.67  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
@@ -30,11 +33,6 @@ _RANGE_GROWTH = 0.49  # one value widens the range by at most this share
 _WANDER, _WANDER_POWER = 2.0, 0.85  # when frozen, a level that wanders has a threshold to match
 
 
-@inline
-def _clip(value: float, limit: float) -> float:
-    return min(limit, max(-limit, value))
-
-
 @kernel
 def measure(habits: Habits, channel: Channel, y: float, error: float, std: float, found: Vec) -> float:
     """Put the statistics in `found`. Returns the error in deviations."""
@@ -42,10 +40,10 @@ def measure(habits: Habits, channel: Channel, y: float, error: float, std: float
     change = abs(y - channel.last)
     span = channel.high - channel.low
     variance = _MODEL_SHARE * std * std + (1.0 - _MODEL_SHARE) * usual * usual
-    z = _clip(error / math.sqrt(variance), 1e6) if error and std < math.inf else 0.0
-    channel.running_bias += _BIAS_RATE * (_clip(z, _BIAS_LIMIT) - channel.running_bias)
+    z = clip(error / math.sqrt(variance), 1e6) if error and std < math.inf else 0.0
+    channel.running_bias += _BIAS_RATE * (clip(z, _BIAS_LIMIT) - channel.running_bias)
     if channel.spread > 0.0:
-        level = _clip((y - channel.mean) / channel.spread, _LEVEL_LIMIT)
+        level = clip((y - channel.mean) / channel.spread, _LEVEL_LIMIT)
         channel.running_level += _LEVEL_RATE * (level - channel.running_level)
     if channel.error > 0.0 and channel.change > 0.0:
         rough = min(abs(error) / channel.error, _ROUGH_CHANGE * change / channel.change)
@@ -62,17 +60,40 @@ def measure(habits: Habits, channel: Channel, y: float, error: float, std: float
 
 
 @inline
+def _tail_threshold(habits: Habits, channel: Channel) -> float:
+    """Where the jump statistic's tail leads, by two of its quantiles: near for light tails, and far for heavy ones.
+
+    Faults that come often are among the peaks, and would raise the threshold above themselves. They hardly move these.
+    """
+    if not channel.shoulder > channel.body > 0.0:
+        return math.inf
+    heaviness = max(1.0, channel.shoulder / channel.body / _GAUSSIAN_RATIO)
+    rarity = math.sqrt(math.log(habits.false_alarms) / math.log(1e-4))
+    return T(60, 2.6) * rarity * channel.shoulder * heaviness ** (T(61, 2.0) * rarity**2)
+
+
+@inline
+def _track_quantile(quantile: float, value: float, above: float, rate: float) -> float:
+    """It settles where this share of the values is `above` it."""
+    return max(1e-3, (quantile or 1.0) * (1.0 + rate * (one_if(value > quantile) - above) / math.sqrt(above)))
+
+
+@inline
 def threshold(habits: Habits, j: int, k: int) -> float:
     channel = habits.channel[j]
     record = habits.records[j * STATISTICS + k]
-    found = record[THRESHOLD] if record[VALUES] > 32.0 else 3.0 * _LEAST[k]
+    found = record[THRESHOLD] if record[VALUES] > 32.0 else 3.0 * (_LEAST[k] * T(100 + k, 1.0))
     if habits.frozen != 1.0:  # a few peaks say too little of the tail
-        youth = 1.0 + _YOUTH[k] * min(1.0, 1e-4 / habits.false_alarms) / channel.count
-        return max(found, youth * _LEAST[k]) if k == JUMP else youth * found
+        youth = 1.0 + (_YOUTH[k] * T(130 + k, 1.0)) * min(1.0, 1e-4 / habits.false_alarms) / channel.count
+        return (
+            max(min(found, _tail_threshold(habits, channel)), youth * (_LEAST[k] * T(100 + k, 1.0)))
+            if k == JUMP
+            else youth * found
+        )
     if k == LEVEL and channel.change > 0.0:
         wander = max(1.0, 2.0 * (channel.spread / channel.change) ** 2)  # 1 / (1 - the autocorrelation)
-        return max(_FROZEN_CAUTION[k] * found, _WANDER * wander**_WANDER_POWER)
-    return _FROZEN_CAUTION[k] * found
+        return max((_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found, _WANDER * wander**_WANDER_POWER)
+    return (_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found
 
 
 @inline
@@ -90,19 +111,30 @@ def learn_habits(habits: Habits, j: int, y: float, error: float, found: Vec, sou
     stricter = math.sqrt(math.sqrt(1e-4 / habits.false_alarms))
     for k in range(STATISTICS if count > 16.0 and sound else 0):
         record = habits.records[j * STATISTICS + k]
-        caution = 1.0 + _CAUTION[k] * others
-        value = min(found[k], _COUNTED * max(record[THRESHOLD], 1.2 * _LEAST[k]))
+        caution = 1.0 + (_CAUTION[k] * T(150 + k, 1.0)) * others
+        value = min(found[k], _COUNTED * max(record[THRESHOLD], 1.2 * (_LEAST[k] * T(100 + k, 1.0))))
         if k == NOVELTY and count < 200.0:
             value = min(value, 0.05)  # at first, much is new
-        note(record, value, _SHARES[k] * habits.false_alarms, _LEAST[k], _REACH[k] * caution, _MARGIN * caution)
-        record[THRESHOLD] = min(record[THRESHOLD], _MOST[k] * stricter)
+        note(
+            record,
+            value,
+            _SHARES[k] * habits.false_alarms,
+            (_LEAST[k] * T(100 + k, 1.0)),
+            (_REACH[k] * T(120 + k, 1.0)) * caution,
+            _MARGIN * caution,
+        )
+        record[THRESHOLD] = min(record[THRESHOLD], (_MOST[k] * T(110 + k, 1.0)) * stricter)
+    if sound and found[JUMP] > 0.0:
+        rate = max(0.003, 3.0 / (count + 20.0))
+        channel.body = _track_quantile(channel.body, found[JUMP], _BODY, rate)
+        channel.shoulder = _track_quantile(channel.shoulder, found[JUMP], _SHOULDER, rate)
     rate = max(_HABIT_RATE, 1.0 / count)
     most = 1e9 if count < 16.0 else 10.0
     deviation, change = y - channel.mean, y - channel.last
     channel.spread = _mean_size(channel.spread, abs(deviation), rate, most)
     channel.error = _mean_size(channel.error, abs(error), rate, most)
     channel.change = _mean_size(channel.change, abs(change), rate, most)
-    channel.mean += max(_HABIT_RATE, 1.0 / (count + 1.0)) * _clip(deviation, most * channel.spread + 1e-300)
+    channel.mean += max(_HABIT_RATE, 1.0 / (count + 1.0)) * clip(deviation, most * channel.spread + 1e-300)
     reach = _RANGE_GROWTH * span if count > f.WARM and span > 0.0 else math.inf
     channel.low = min(channel.low, max(y, channel.low - reach))
     channel.high = max(channel.high, min(y, channel.high + reach))

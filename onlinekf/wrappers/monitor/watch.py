@@ -1,27 +1,33 @@
-"""One feed's habits and open alarms, and the pass that sets a table against a model."""
+"""One feed's habits, open alarms and incidents, and the passes that set rows against a model."""
 
 import copy
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import checks
-from ...runtime.packed import Packed
+from ...runtime.jit import Entry
+from ...runtime.packed import FORMAT, Packed
 from ...runtime.pointers import Array
 from ...steps import passes
+from ...steps.family import Family
+from ...steps.row import ROWS
 from ...stream.estimator import MAX_CHANNELS
 from ...stream.layout import Laid
-from ...stream.protocol import Core
 from ...stream.tables import Names
 from ...stream.time.calendar import Frequency
-from ...stream.time.stamps import Dress, Times, read_times
-from . import kernel, layout
-from .kernel import ACTIVE, CHANGED
-from .layout import KINDS, SCORE, Channel, Habits
-from .results import Alarm
+from . import loops
+from .incidents import RELATION_SLOT, Incidents
+from .layout import CONTRIBUTION, KINDS, RELATION, SOUND, Channel, Event, Log, allocate
+from .results import Alarm, Incident
+from .saving import from_plain, plain
+
+TimeOf = Callable[[float], Any]  # a step's time, or None
 
 
 class Said(NamedTuple):
@@ -30,116 +36,148 @@ class Said(NamedTuple):
     scores: Array
     active: Array
     alarms: list[Alarm]
+    incidents: list[Incident]
     out: passes.Pass
 
 
-def plain(alarm: Alarm) -> tuple[Any, ...]:
-    """As values that a checkpoint can hold."""
-    times = alarm.time is not None and read_times([alarm.time, alarm.since])
-    fields = tuple(vars(dataclasses.replace(alarm, time=None, since=None)).values())
-    return fields, times and (*times[:2], tuple(times.dress))
-
-
-def from_plain(fields: tuple[Any, ...], times: Any) -> Alarm:
-    time, since = Times(times[0], times[1], Dress(*times[2])).labels() if times else (None, None)
-    return dataclasses.replace(Alarm(*fields), time=time, since=since)
-
-
-def _allocate(n: int) -> Packed:
-    return Packed(Habits.layout, {"channel": n, "record": n * layout.STATISTICS})
-
-
 class Judge:
-    """Sets the row in a model's buffer against its forecast. It holds until the model meets new names."""
+    """What the loops need of a model. It holds until the model meets new names."""
 
-    def __init__(self, model: Core) -> None:
-        self.y, self.x, self.buffer, self._family = model.channels, model.inputs, model.state.buffer, model.family
-        self._planes, self._inputs = np.zeros((2, 1, self.y.size)), np.full((1, self.x.size), np.nan)
-        self.forecast, self._work = self._planes[:, 0], np.empty((1, model.state.sizes.get("regressor", 0)))
+    def __init__(self, family: Family, state: Packed, names: Names) -> None:
+        self.state, self.names = state, names
+        self.family = family
+        planes, inputs = np.zeros((2, 1, len(names))), np.full((1, state.sizes["input"]), np.nan)
+        self.arguments = state.buffer, inputs, planes, np.empty((1, state.sizes.get("regressor", 0)))
+        self.clock_at = state.layout.scalars.get("position", ROWS)
 
-    def __call__(self, habits: Array, commit: bool) -> int:
-        if self.x.size:
-            self._inputs[0] = self.x.target
-        self._family.forecast.direct(self.buffer, self._inputs, self._planes, self._work)
-        return kernel.step.direct(habits, self.y.target, self.forecast, commit)
+    def linked(self, loop: Entry) -> Entry:
+        self.family.forecast  # noqa: B018 - asking for it links it
+        return self.family.linked(loop)
+
+    @functools.cached_property
+    def tick(self) -> Callable[..., int]:
+        return self.linked(loops.tick).direct
+
+    @functools.cached_property
+    def score(self) -> Callable[..., float]:
+        return self.linked(loops.score).direct
 
 
 class Watch:
     """`active` has the alarms that are still going on, by their channel's slot."""
 
     def __init__(self) -> None:
-        self.state, self.active, self.key = _allocate(0), dict[int, Alarm](), None
+        self.state = allocate(0)
+        self.active: dict[int, Alarm] = {}
+        self.incidents = Incidents()
+        self.key: Hashable = None
 
     def copy(self, key: Hashable = None) -> "Watch":
         """Its alarms will name the `key`."""
-        twin: Any = copy.copy(self)
-        twin.state, twin.key = self.state.copy(), key
+        twin = copy.copy(self)
+        twin.state, twin.key, twin.incidents = self.state.copy(), key, self.incidents.for_key(key)
         twin.active = {slot: dataclasses.replace(alarm, key=key) for slot, alarm in self.active.items()}
         return twin
 
-    def fit(self, channels: int) -> None:
-        if channels != (old := self.state).sizes["channel"]:
-            self.state = _allocate(channels)
-            self.state.inherit(old, old.block, self.state.block)
+    def fit(self, judge: Judge) -> None:
+        """Follow the model's channels."""
+        old = self.state
+        if len(judge.names) != old.sizes["channel"]:
+            self.state = allocate(len(judge.names))
+            carry_over(old, self.state)
+        Log(self.state["log"]).clock_at = judge.clock_at
+        self._set_alarm_clock()
 
     def dump(self) -> dict[str, Any]:
-        active = {slot: plain(alarm) for slot, alarm in self.active.items()}
-        fields = self.state.dump() | {"score": np.zeros(())}  # a question leaves its answer there
-        return {"channels": self.state.sizes["channel"], "fields": fields, "active": active}
+        found = {"channels": self.state.sizes["channel"], "fields": self.state.dump(), "version": FORMAT}
+        return found | {
+            "active": {slot: plain(alarm) for slot, alarm in self.active.items()},
+            "incidents": self.incidents.dump(),
+        }
 
     def load(self, state: dict[str, Any]) -> "Watch":
-        self.state = _allocate(checks.integer("channels", state["channels"], 0, MAX_CHANNELS))
-        self.state.restore(state["fields"])
-        self.active = {slot: from_plain(*saved) for slot, saved in state["active"].items()}
+        self.state = allocate(checks.integer("channels", state["channels"], 0, MAX_CHANNELS))
+        self.state.restore(state["fields"], version=state.get("version", 2))
+        self.active = {slot: from_plain(Alarm, saved) for slot, saved in state["active"].items()}
+        if "incidents" in state:
+            self.incidents.load(state["incidents"])
+            return self
+        self.state["steps"] = np.max(Channel(self.state["channel"]).count, initial=0.0)
+        for slot, alarm in self.active.items():  # format 2 had no incidents
+            since = self.state["steps"] if alarm.since is None else alarm.since
+            self.active[slot] = self.incidents.add(alarm, slot, self.state["steps"], since, {alarm.channel: 1.0})
         return self
 
-    def note(self, names: Names, row: int, time_at: Callable[[int], Any]) -> list[Alarm]:
-        """The alarms of a step in which some began or ended. `time_at` gives the time so many rows back."""
-        raised = []
-        for slot, channel in enumerate(map(Channel, self.state["channel"])):
-            if kind := int(channel.raised):
-                what = names[slot], KINDS[kind - 1], float(channel.value), float(channel.expected)
-                delay = int(channel.began)
-                self.active[slot] = Alarm(row, time_at(0), *what, delay, time_at(delay), self.key)
-                raised.append(self.active[slot])
-            elif not channel.fault:
+    def _set_alarm_clock(self) -> None:
+        wake_at = self.incidents.wake_at
+        Log(self.state["log"]).wake_at = wake_at if wake_at < math.inf else 0.0
+
+    def read_log(self, names: Names, row_of: Callable[[float], int], time_of: TimeOf) -> list[Alarm]:
+        """Turn the waiting events into alarms, and bring the incidents up to date."""
+        log = Log(self.state["log"])
+        events = [Event(row) for row in self.state["events"][: int(log.events)]]
+        log.events, raised = 0.0, []
+
+        def time_or_number(step: float) -> Any:
+            return int(step) - 1 if (time := time_of(step)) is None else time
+
+        for place, event in enumerate(events):
+            step, slot = float(event.step), int(event.channel)
+            self.incidents.reach(step - 1)
+            if event.kind == SOUND:
                 self.active.pop(slot, None)
+                self.incidents.end_fault(slot, step, time_or_number(step))
+            elif event.kind != CONTRIBUTION:
+                others = itertools.takewhile(lambda other: other.kind == CONTRIBUTION, events[place + 1 : place + 9])
+                sizes = {names[int(each.channel)]: float(each.size) for each in (event, *others)}
+                what = names[slot], KINDS[int(event.kind) - 1], float(event.value), float(event.expected)
+                began = step - int(event.delay)
+                alarm = Alarm(
+                    row_of(step), time_of(step), *what, int(event.delay), time_of(began), self.key, 0, (*sizes,)
+                )
+                slot = RELATION_SLOT if event.kind == RELATION else slot
+                self.active[slot] = self.incidents.add(alarm, slot, step, time_or_number(began), sizes)
+                raised.append(self.active[slot])
+        self.incidents.reach(self.state["steps"])
+        self._set_alarm_clock()
         return raised
 
-    def run(self, model: Core, laid: Laid, grid: Frequency | None, record: bool) -> Said:
+    def run(self, judge: Judge, laid: Laid, grid: Frequency | None, record: bool) -> Said:
         """Judge each step, and have the model learn what is sound."""
-        self.fit(model.channels.size)
-        judge, count, state, family = Judge(model), len(laid.rows), model.state, model.family
+        self.fit(judge)
+        self.incidents.just_ended = []
+        count, first_step = len(laid.rows), self.state["steps"] + 1
         order = np.arange(count) if laid.places is None else np.argsort(laid.places)
         places = order if laid.places is None else laid.places[order]
-        fields, given = passes.scattered(state, laid.given)
-        scores, active, alarms = np.empty(count), np.empty(count, bool), list[Alarm]()
-        out, moves = passes.Pass.empty(count if record else 0, state), "orders" in laid.given
-        y, x, now, shape, habits = judge.y.target, judge.x.target, state["now"], state["shape"].T, self.state.buffer
+        said, out = np.empty((count, 2)), passes.Pass.empty(count if record else 0, judge.state)
+        tables = *passes.scattered(judge.state, laid.given), laid.rows, laid.inputs, said, *out[:3], out.shapes
 
-        def time_at(step: int, back: int) -> Any:
+        def row_of(step: float) -> int:
+            return int(order[np.searchsorted(places, step - first_step)])
+
+        def time_of(step: float) -> Any:
             if not (times := laid.table.times):
                 return None
-            near = max(0, int(np.searchsorted(places, step - back, "right")) - 1)
-            found, apart = times.take(order[near : near + 1]), np.array([step - back - places[near]], float)
+            near = max(0, int(np.searchsorted(places, step - first_step, "right")) - 1)
+            found, apart = times.take(order[near : near + 1]), np.array([step - first_step - places[near]])
             moved = grid.after(found.utc[0], found.local[0], apart, times.dress) if grid and apart[0] else found
             return moved.labels()[0]
 
-        for step in range(count):
-            y[:], x[:] = laid.rows[step], laid.inputs[step]
-            if moves:  # the forecast depends on the time since the last row
-                state.buffer[fields] = given[step]
-                family.trial.direct(state.buffer, False)
-                judge.forecast[:] = state["predicted"], state["std"]
-            outcome = kernel.step.direct(habits, y, judge.forecast, True) if moves else judge(habits, True)
-            if len(fields):
-                state.buffer[fields] = given[step]
-            family.learn(state.buffer)
-            if outcome == CHANGED:
-                row = int(order[np.searchsorted(places, step)])
-                alarms += self.note(judge.y.names, row, functools.partial(time_at, step))
-            scores[step], active[step] = habits[SCORE], outcome >= ACTIVE and bool(self.active)
-            if record:
-                out.predicted[step], out.std[step] = judge.forecast
-                out.filled[step], out.shapes[step] = now, shape.ravel()
-        return Said(laid.back(scores), laid.back(active), alarms, out.take(laid.places) if record else out)
+        done, alarms, loop = 0, list[Alarm](), judge.linked(loops.run)
+        while done < count:
+            done = loop(self.state.buffer, *judge.arguments, done, "orders" in laid.given, *tables)
+            alarms += self.read_log(judge.names, row_of, time_of)
+        said = laid.back(said)
+        incidents = self.incidents.of_latest_call()
+        return Said(said[:, 0], said[:, 1] > 0, alarms, incidents, out.take(laid.places) if record else out)
+
+
+def carry_over(old: Packed, new: Packed) -> None:
+    """To a state with more channels. The joint statistics start afresh if they change to a low rank."""
+    if old.sizes["rank"] == new.sizes["rank"] and old.sizes["channel"] > 1:
+        return new.inherit(old, old.block, new.block)
+    for name in old.layout.scalars:
+        new[name] = old[name]
+    for name in "channel", "records", "routines":
+        new[name][: len(old[name])] = old[name]
+    new["relation"] = old["relation"]

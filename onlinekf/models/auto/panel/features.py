@@ -13,7 +13,7 @@ from .layout import EXPERTS, FILTERS, HISTORY, LANES, LOSS_KINDS, PROFILES, Loss
 
 LOSS_FEATURES = LOSS_KINDS * EXPERTS
 STANDING = LOSS_FEATURES + 32  # features that are the same for every horizon
-FOR_HORIZON = EXPERTS + 16
+FOR_HORIZON = EXPERTS + 17
 
 
 @inline
@@ -141,9 +141,12 @@ def _range_of(panels: Panels, which: int) -> float:
 
 @kernel
 def horizon_features(
-    panels: Panels, j: int, unit: float, horizon: float, position: float, standing: Vec, out: Vec
+    panels: Panels, j: int, unit: float, horizon: float, position: float, serves: float, standing: Vec, out: Vec
 ) -> tuple[float, float]:
-    """They describe the experts' `forecasts`. Returns the centre and the scale that those are measured in."""
+    """They describe the experts' `forecasts`. Returns the centre and the scale that those are measured in.
+
+    The answer `serves` for so many later rows too, so the network must not lean on this row's accidents.
+    """
     panel = panels.of[j]
     habits = panel.habits
     centre, dispersion = _consensus(panels, standing)
@@ -159,6 +162,7 @@ def horizon_features(
     traits = (
         _log(horizon / 8.0),
         1.0 / horizon,
+        _squash(serves),
         _log(horizon / max(1.0, panel.seasons[0].period)),
         _log(horizon / min(panel.rows, 2.0 * HISTORY) * 4.0),
         _log(scale / unit),

@@ -74,4 +74,4 @@ def apply_rules(panels: Panels, j: int, newest: int, target: float, out: Vec) ->
     out[0], out[1] = _read_phase(panels, j, 0, first, newest, target)
     out[2] = _median(panels.same_phase[0], int(panels.phase_counts[0]))
     out[3], out[4] = _read_phase(panels, j, 1, second, newest, target)
-    out[5] = panel.habits.low
+    out[5] = 0.5 * (out[1] + out[3])

@@ -32,6 +32,9 @@ _STANDING_AT, _HORIZON_AT, _HIDDEN_AT, _OUTPUT_AT, WEIGHT_COUNT = itertools.accu
 _MIDDLE = len(KNOTS) // 2
 
 
+LONGEST_WAIT = 64.0  # values for which an answer serves, on a long and calm feed
+
+
 class Weighing(Record):
     """What the network says at one horizon. It moves slowly, so it can serve for later rows too."""
 
@@ -109,11 +112,11 @@ def weighted_mean(forecasts: Vec, weights: Vec) -> float:
 
 @kernel
 def weigh(
-    weigher: Weigher, panels: Panels, j: int, unit: float, horizon: float, position: float, out: Weighing
+    weigher: Weigher, panels: Panels, j: int, unit: float, horizon: float, position: float, serves: float, out: Weighing
 ) -> None:
     """Weigh the experts' `forecasts`, which are for this horizon and position."""
     first, second, outputs = weigher.layers[1], weigher.layers[2], weigher.layers[3]
-    size = horizon_features(panels, j, unit, horizon, position, weigher.standing, weigher.for_horizon)[1]
+    size = horizon_features(panels, j, unit, horizon, position, serves, weigher.standing, weigher.for_horizon)[1]
     _layer(weigher, _HORIZON_AT, weigher.for_horizon, FOR_HORIZON, -math.inf, first, WIDTH)
     add(first, 1.0, weigher.layers[0], WIDTH)
     _layer(weigher, _HIDDEN_AT, first, WIDTH, 0.0, second, WIDTH)
