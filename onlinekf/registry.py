@@ -5,11 +5,11 @@ An entry is a line of `__init__.pyi`, so that type checkers see the same list.
 
 import importlib
 import re
-from pathlib import Path
+from importlib import resources
 from typing import Any
 
 _ENTRY = re.compile(r"^from (\.[\w.]+) import (\w+) as \2$", re.MULTILINE)
-HOMES = {name: home for home, name in _ENTRY.findall(Path(__file__).with_name("__init__.pyi").read_text())}
+HOMES = {name: home for home, name in _ENTRY.findall((resources.files(__package__) / "__init__.pyi").read_text())}
 
 
 def public(name: str) -> Any:

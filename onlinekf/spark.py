@@ -2,7 +2,9 @@
 
 import decimal
 import functools
+import re
 import warnings
+import zoneinfo
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,10 +15,11 @@ from pyspark.sql import DataFrame, functions, types
 from pyspark.sql.streaming.state import GroupStateTimeout
 
 from . import checks
-from .io import checkpoint, output
+from .io import checkpoint
+from .stream.frames import headings
 from .stream.protocol import core
-from .stream.results import cells
-from .stream.time.stamps import Dress, Times, offsets, read_times
+from .stream.results import SUFFIXES, cells
+from .stream.time.stamps import Dress, Times, offsets
 from .wrappers.bank.bank import Bank, rejected_rows
 from .wrappers.bank.results import key_times
 
@@ -27,6 +30,15 @@ _STATUSES, _LATE, _BAD, _FORECAST = ("ok", "late", "bad", "forecast"), 1, 2, 3
 # `key` and `time` travel only if `identity` and `tick` cannot stand for them.
 _LABELS = ["identity", "key", "tick", "time", "nulls"]
 _DAY = 86_400 * 10**6
+_JAVA_ZONES = {  # the short names that Java knows, and the zone database does not
+    "ACT": "Australia/Darwin", "AET": "Australia/Sydney", "AGT": "America/Argentina/Buenos_Aires",
+    "ART": "Africa/Cairo", "AST": "America/Anchorage", "BET": "America/Sao_Paulo", "BST": "Asia/Dhaka",
+    "CAT": "Africa/Harare", "CNT": "America/St_Johns", "CST": "America/Chicago", "CTT": "Asia/Shanghai",
+    "EAT": "Africa/Addis_Ababa", "ECT": "Europe/Paris", "IET": "America/Indiana/Indianapolis", "IST": "Asia/Kolkata",
+    "JST": "Asia/Tokyo", "MIT": "Pacific/Apia", "NET": "Asia/Yerevan", "NST": "Pacific/Auckland",
+    "PLT": "Asia/Karachi", "PNT": "America/Phoenix", "PRT": "America/Puerto_Rico", "PST": "America/Los_Angeles",
+    "SST": "Pacific/Guadalcanal", "VST": "Asia/Ho_Chi_Minh", "EST": "-05:00", "MST": "-07:00", "HST": "-10:00",
+}  # fmt: skip
 
 
 def _state_schema(buckets: int) -> types.StructType:
@@ -84,6 +96,7 @@ def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFra
     good, status = valid[order][~late], np.full(len(rows), _BAD, np.int8)
     status[valid[order]] = late
     table, alarms = np.full((len(rows), count, 5), np.nan), np.full(len(rows), None, object)
+    incidents = np.full(len(rows), None, object)
     if len(good):
         Y, X = values[good, :count], values[good, count:] if job["inputs"] else None
         given = dict(zip(names, Y.T, strict=True)) if job["by_name"] else Y
@@ -91,6 +104,7 @@ def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFra
         table[good] = cells(result).results(job["level"])
         status[good[rejected_rows(bank)]] = _LATE
         for alarm in getattr(result, "alarms", ()):
+            incidents[good[alarm.row]] = alarm.incident
             text = f"{alarm.channel if job['by_name'] else names[bank.names.index(alarm.channel)]}: {alarm.kind}"
             alarms[good[alarm.row]] = "; ".join(filter(None, [alarms[good[alarm.row]], text]))
     table[:, :, 0] = values[:, :count]
@@ -101,6 +115,7 @@ def _learn(job: dict[str, Any], bank: Bank, latest: np.ndarray, rows: pd.DataFra
         out = pd.concat([out, _forecasts(job, bank, rows, np.array(last))], ignore_index=True)
     if job["alarms"]:
         out["alarms"] = pd.Series(alarms).reindex(out.index).astype("string")
+        out["incident"] = pd.Series(incidents).reindex(out.index).astype("Int64")
     return out, newest.to_numpy() if len(newest) == len(bank) and not job["timed"] else newest[bank.keys()].to_numpy()
 
 
@@ -172,9 +187,11 @@ def _as_number(column: Any, kind: types.DataType) -> tuple[Any, Callable[[Any], 
 
 def _session_zone(frame: DataFrame) -> str | float | None:
     name = str(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
-    if len(name) < 10 and "/" not in name:
-        name = name.replace("GMT", "UTC").replace("Z", "UTC")
-    return read_times([pd.Timestamp(0, tz=name)]).dress.zone
+    name = _JAVA_ZONES.get(name, name)
+    if offset := re.fullmatch(r"(?:GMT|UTC?)?([+-])(\d\d?)(?::?(\d\d?))?(?::?(\d\d))?", name):
+        hours, minutes, seconds = (int(part or 0) for part in offset.group(2, 3, 4))
+        return float(f"{offset[1]}1e6") * (3600 * hours + 60 * minutes + seconds)
+    return zoneinfo.ZoneInfo("UTC" if name in ("Z", "UT") else name).key
 
 
 def estimate(
@@ -198,8 +215,8 @@ def estimate(
     Parameters
     ----------
     prototype
-        A forecaster, or a `Monitor`, which adds a column of `alarms`. The inputs that it has names for are read
-        from those columns. With a `freq` it is given the times, on the session's clock.
+        A forecaster, or a `Monitor`, which adds columns of `alarms` and their `incident`.
+        The inputs that it has names for are read from those columns. With a `freq` it is given the times, on the session's clock.
     channels
         By default the prototype's, or else every other column of numbers.
     buckets
@@ -246,6 +263,12 @@ def estimate(
     # pandas rounds whole numbers beside a null, and moves times by the zone. So it sees neither.
     numbered = isinstance(key_kind, types.IntegralType)
     identity = _column(key).cast("long" if numbered else "string")
+    if isinstance(key_kind, types.StructType | types.ArrayType):  # two keys may print alike
+        identity = functions.to_json(_column(key), {"timestampFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXX"})
+    elif isinstance(key_kind, types.BinaryType):
+        identity = functions.when(functions.is_valid_utf8(identity), identity).otherwise(
+            functions.concat(functions.lit("\0"), functions.hex(_column(key)))
+        )
     identity = functions.coalesce(identity, functions.lit(0 if numbered else ""))
     tick = functions.coalesce(whole_time[0] if whole_time else _column(time).cast("double"), functions.lit(0))
     carried = functions.coalesce(whole_key[0], functions.lit(0)) if whole_key else _column(key)
@@ -260,7 +283,10 @@ def estimate(
     )
     results = [f"r{j}" for j in range(5 * len(names))]
     fields = [*((name, groups.schema[name].dataType) for name in _LABELS), ("status", types.ByteType())]
-    fields += [(name, types.DoubleType()) for name in results] + [("alarms", types.StringType())] * job["alarms"]
+    fields += [(name, types.DoubleType()) for name in results] + [
+        ("alarms", types.StringType()),
+        ("incident", types.LongType()),
+    ] * job["alarms"]
     schema, groups = types.StructType([types.StructField(*field) for field in fields]), groups.groupBy("bucket")  # type: ignore[assignment]
     if frame.isStreaming:
         function = functools.partial(_stream, job)
@@ -281,5 +307,6 @@ def estimate(
         functions.when(column("nulls") < 2, whole_time[1](column("tick")) if whole_time else exact),
         functions.array(*map(functions.lit, _STATUSES))[column("status").cast("int")],
     ]
-    last = ["alarms"] * job["alarms"]
-    return result.select(*labels, *results, *last).toDF(*output.headings([key, time, "status"], names), *last)
+    last = ["alarms", "incident"] * job["alarms"]
+    titles = headings([key, time, "status", *last], names, SUFFIXES, str.lower)  # Spark's names ignore case
+    return result.select(*labels, *results, *last).toDF(*titles[:3], *titles[3 + len(last) :], *last)

@@ -38,8 +38,8 @@ def train(examples: Examples, steps: int, seed: int) -> Network:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--origins", type=int, default=2_000_000)
-    parser.add_argument("--steps", type=int, default=120_000)
+    parser.add_argument("--origins", type=int, default=900_000)
+    parser.add_argument("--steps", type=int, default=60_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=2, help="of the simulation")
     parser.add_argument("--out", type=Path, default=Path(weights.__file__).with_name(weights.NAME))

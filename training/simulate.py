@@ -95,6 +95,9 @@ def _shift(y: Array) -> None:
             start = recent_row(count)
             stop = count if chance(0.8) else start + int(between(2, count + 2))
             y[start:stop] += np.random.randn() * usual * between(2, 40)
+    if chance(0.1):  # brief dips or surges, from which it recovers
+        brief = switches(count, between(8, 100), between(1, 6)) - 1
+        y += brief * np.abs(1 + 0.4 * np.random.randn(count)) * usual * between(2, 10) * (1 if chance(0.7) else -1)
     if chance(0.06):
         y += switches(count, between(3, 200), between(3, 200)) * usual * between(2, 40)
 

@@ -41,8 +41,10 @@ def main(arguments: list[str] | None = None) -> None:
         with open(os.devnull, "wb") as nowhere, contextlib.suppress(OSError):
             os.dup2(nowhere.fileno(), sys.stdout.fileno())  # or Python would try the failed output again
         _fail(4, f"{error.filename}: {error.strerror}" if error.filename and error.strerror else error)
-    except (ValueError, MemoryError) as error:
-        _fail(1, str(error) or "there is not enough memory")
+    except MemoryError:
+        _fail(1, "there is not enough memory: choose fewer --columns, or give fill --causal, which holds no rows")
+    except ValueError as error:
+        _fail(1, error)
 
 
 class _Once(logging.Handler):

@@ -109,6 +109,16 @@ def demo(plot: Plot = None) -> None:
     show(plot)
 
 
+@app.command("inspect", epilog="\b\nExample:\n  onlinekf inspect sensors.csv")
+@_reads_tables
+def inspect_file(options: Any, file: File, key: Key = None, freq: Freq = None) -> None:
+    """Show how a table is read, with the option that changes each guess."""
+    from .commands.inspect import inspect
+    from .job import Job
+
+    inspect(Job(file, key, freq, None, None), options)
+
+
 @app.command(
     epilog="""\b
 Examples:

@@ -15,10 +15,11 @@ import numpy as np
 
 from ..errors import TableError
 from ..io import checkpoint
-from ..io.tables.grid import INFER, Grid
+from ..io.output import cell
+from ..io.tables.grid import INFER, Grid, inferred_grid
 from ..io.tables.sheet import Options
 from ..io.tables.table import Table
-from ..io.tables.times import Numbered, Row
+from ..io.tables.times import Numbered, Row, instant
 from ..stream.time.calendar import Frequency
 from ..stream.time.clock import Clock
 from ..stream.time.stamps import Times, read_times, to_datetime
@@ -26,6 +27,7 @@ from .console import Signals, Stopped, tell, usage
 from .resume import Output, Position, locked
 
 _BATCH_CELLS = 2**13
+_FIRST_TIMES = 200
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 0.25, 0.1  # at most this often, and this share of the time
 
 
@@ -83,6 +85,7 @@ class Feed:
         self.model: Any = None
         self.saved: dict[str, Any] | None = None
         self.repeated, self._unsaved, self._whole, self._due = 0, True, True, 0.0
+        self.count, self._span = 0, list[Any]()
         if file != "-":
             os.stat(file)
 
@@ -110,7 +113,7 @@ class Feed:
         clocks = self.saved.get("clocks", {}) if self.saved else {}
         self._grid.clocks.update({key: Clock("infer").restored(clock) for key, clock in clocks.items()})
         self.table = Table(self.file, options, tell, carries, grows, sorts=timed)
-        self._grid.first = self.table.grid
+        self._grid.survey(self.table.grid, self.table.first_times)
         self._stack.callback(self.table.close)
         self._size = max(1, _BATCH_CELLS // len(self.table.names))
         return self.table
@@ -130,6 +133,16 @@ class Feed:
     @property
     def time_label(self) -> str:
         return self.table.time.name or ("time" if self.table.time.columns else "row")
+
+    def what_was_read(self) -> str:
+        names = self.table.names
+        size = f"{self.count:,} rows of {len(names):,} channel{'s' * (len(names) != 1)}"
+        if not self._span:
+            return f"Read {size}; no time was found, so each row is one step."
+        times = [time for time in dict.fromkeys(self.table.first_times[:_FIRST_TIMES]) if instant(time) is not None]
+        step = self.step() or (inferred_grid(times) if len(times) > 2 else None)
+        first, last = map(cell, self._span)
+        return f"Read {size}, from {first} to {last}, " + (f"every {step}." if step else "with no even step.")
 
     @property
     def skipped(self) -> int:
@@ -178,6 +191,9 @@ class Feed:
             except TableError as error:
                 (position.rows, position.digest), failure = before, error
                 break
+        self.count += len(rows)
+        if rows and rows[0][1].time is not None:
+            self._span = [(self._span or [rows[0][1].time])[0], rows[-1][1].time]
         rows.clear()
         for first in range(0, len(steps), self._size):
             part = steps[first : first + self._size]

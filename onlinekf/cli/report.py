@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..io import plots
-from ..io.output import printable
+from ..stream.plots import printable
 from .pipeline import Batch, Feed
 
 _SHOWN, _PLOTTED = 40, 500
@@ -59,7 +59,7 @@ class Report:
     def close(self, headings: Sequence[str], rows: Sequence[Sequence[Any]], *facts: str) -> None:
         show_table(headings, rows)
         speed, skipped = self.rows / (time.monotonic() - self._started), self.feed.skipped
-        print(*facts, sep="\n", end="\n" * bool(facts), file=sys.stderr)
+        print(self.feed.what_was_read(), *facts, sep="\n", file=sys.stderr)
         print(
             f"{self.rows:,} rows, {speed:,.0f} rows a second" + f", {skipped:,} skipped" * bool(skipped),
             file=sys.stderr,

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import sqlite3
 import struct
 import zlib
 from collections.abc import Iterator
@@ -15,14 +16,18 @@ from .console import StateConflict
 
 @contextlib.contextmanager
 def locked(state: str) -> Iterator[None]:
-    """The system releases the lock however the process ends."""
-    import fcntl
-
-    with open(f"{os.path.realpath(state)}.lock", "ab") as file:
+    """The system releases the lock however the process ends. SQLite knows how to take one on each system."""
+    path = f"{os.path.realpath(state)}.lock"
+    if not os.path.exists(path):
+        open(path, "ab").close()  # its error names the cause, as SQLite's would not
+    with contextlib.closing(sqlite3.connect(path, timeout=0, check_same_thread=False)) as lock:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StateConflict(f"{state} is locked: it is in use by another process") from None
+            lock.execute("pragma journal_mode = off")
+            lock.execute("begin exclusive")
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise StateConflict(f"{state} is locked: it is in use by another process") from None
+            raise OSError(f"{path} cannot be locked: {error}") from None
         yield
 
 
@@ -90,16 +95,22 @@ class Output:
             if bool(header) <= position.out_size <= size and self._end(position.out_size) == position.out_digest:
                 self._file.truncate(position.out_size if cuts else size)
                 return
-            if size > len(header.encode()) or not header.encode().startswith(os.pread(self._file.fileno(), size, 0)):
+            if size > len(header.encode()) or not header.encode().startswith(self._bytes(0, size)):
                 raise StateConflict(
                     f"{path} is not the output that the state was saved with: move it, or name a new file"
                 )
             self._file.truncate(0)
         self.write(header)
 
-    def _end(self, size: int) -> int:
+    def _bytes(self, start: int, end: int) -> bytes:
         assert self._file
-        return zlib.crc32(os.pread(self._file.fileno(), min(size, 4096), max(0, size - 4096)))
+        self._file.seek(start)
+        found: bytes = self._file.read(end - start)
+        self._file.seek(0, os.SEEK_END)
+        return found
+
+    def _end(self, size: int) -> int:
+        return zlib.crc32(self._bytes(max(0, size - 4096), size))
 
     def write(self, text: str) -> None:
         if not self._file:

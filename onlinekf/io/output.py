@@ -12,6 +12,7 @@ from ..stream.plots import printable
 from ..stream.results import SUFFIXES
 
 _FORMULA = re.compile(r"\s*[=+\-@]")
+_HARMLESS = re.compile(r"[-+]+|-\d+|[-+]\d\d?:\d\d")  # a dash for "none", a number, or a zone
 
 
 def cell(value: Any) -> str:
@@ -21,7 +22,7 @@ def cell(value: Any) -> str:
     if not isinstance(value, str):
         return str(value)
     text = printable(value)
-    text = f"'{text}" if _FORMULA.match(text) and not re.fullmatch(r"-\d+", text) else text
+    text = f"'{text}" if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
     return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text or ";" in text else text
 
 

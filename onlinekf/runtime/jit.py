@@ -5,6 +5,7 @@ import functools
 import gc
 import hashlib
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -121,6 +122,8 @@ def _cache(function: Callable[..., Any], home: str) -> Any:
     """A disk cache for an entry. Raises if there can be none."""
     from numba.core.caching import FunctionCache
 
+    if not _SOURCES:
+        raise RuntimeError("the package is in an archive, so its files cannot be compared with those of a cache")
     if _read_sources() != _SOURCES:
         raise RuntimeError("the files have changed under this process, so what it compiles is neither old nor new")
 
@@ -156,7 +159,17 @@ def _cache(function: Callable[..., Any], home: str) -> Any:
 
 
 def _announce() -> None:
-    logging.getLogger("onlinekf.compile").info("compiling kernels, which takes some seconds")
+    """To the log; and if nobody listens there, to a person at a terminal."""
+    logger = logging.getLogger("onlinekf.compile")
+    logger.info("compiling kernels, which takes some seconds")
+    if not logger.isEnabledFor(logging.INFO):
+        _tell_terminal()
+
+
+@functools.cache
+def _tell_terminal() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("onlinekf: compiling kernels, which takes some seconds, on first use only", file=sys.stderr)
 
 
 @contextlib.contextmanager

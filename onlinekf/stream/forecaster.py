@@ -22,6 +22,7 @@ from .results import Cells, Distribution, Replay, Smoothed, paths, with_cells
 from .summary import Parameter, Summary, summarise
 from .tables import Names, Table, as_table, matched
 from .timed import Timed
+from .types import Horizon, RowLike, Seed, TableLike, Time, TimesLike
 
 MAX_HORIZON = 1_000_000
 NOTHING: Any = object()
@@ -108,7 +109,7 @@ class Forecaster(Timed, base.Forecaster):
         """Resume learning parameters."""
         self._state["frozen"] = 0.0
 
-    def learn_one(self, y: Any, x: Any = None, t: Any = None) -> None:
+    def learn_one(self, y: RowLike, x: RowLike = None, t: Time | None = None) -> None:
         """Learn the next row: a number, a dict or an array. `x` holds its inputs, and `t` its time."""
         inputs = self._x
         packed = self._y.take(y) and ((x is None and not inputs.size) or inputs.policy == "ignore" or inputs.take(x))
@@ -118,7 +119,9 @@ class Forecaster(Timed, base.Forecaster):
         elif not (packed and self._learn_next(t, self._family.learn)):
             self._learn_carefully(y, x, t)
 
-    def learn_many(self, Y: Any = NOTHING, X: Any = None, t: Any = None, *, y: Any = NOTHING) -> None:
+    def learn_many(
+        self, Y: TableLike = NOTHING, X: TableLike | None = None, t: TimesLike | None = None, *, y: TableLike = NOTHING
+    ) -> None:
         """Learn a table of rows in one compiled call. `y` is river's name for `Y`.
 
         The time is `t`, which may name a column; or else the index of dates, or the one column of dates.
@@ -126,7 +129,7 @@ class Forecaster(Timed, base.Forecaster):
         laid = self._arranged(one_table(Y, y), X, t)
         passes.run(self._family, self._state, laid.rows, laid.inputs, False, laid.given)
 
-    def replay(self, Y: Any, X: Any = None, t: Any = None) -> Replay:
+    def replay(self, Y: TableLike, X: TableLike | None = None, t: TimesLike | None = None) -> Replay:
         """Learn like `learn_many`, and return what was predicted and filled in at each row."""
         return self._replay(self._arranged(Y, X, t))
 
@@ -158,7 +161,7 @@ class Forecaster(Timed, base.Forecaster):
 
     # Questions
 
-    def predict_one(self, x: Any = None) -> Any:
+    def predict_one(self, x: RowLike = None) -> Any:
         """The next row, given its inputs."""
         inputs = self._x
         if x is None and inputs.size:
@@ -218,21 +221,28 @@ class Forecaster(Timed, base.Forecaster):
         self._family.forecast(self._buffer, inputs, out, work)
         return out
 
-    def _means(self, horizon: Any, xs: Any) -> Array:
-        return self._forecast_planes(self._future(horizon, xs), 1)[0]
+    def _coming_planes(self, inputs: Array, planes: int) -> Array:
+        """The same for the feed's coming rows, between which it may be closed."""
+        if (steps := self._open_steps(len(inputs))) is None:
+            return self._forecast_planes(inputs, planes)
+        check_size(float(planes) * steps[-1] * self._y.size, "the horizon")
+        return self._forecast_planes(np.repeat(inputs, np.diff(steps, prepend=0), axis=0), planes)[:, steps - 1]
 
-    def forecast(self, horizon: Any, xs: Any = None) -> list[Any]:
+    def _means(self, horizon: Any, xs: Any) -> Array:
+        return self._coming_planes(self._future(horizon, xs), 1)[0]
+
+    def forecast(self, horizon: Horizon, xs: TableLike | None = None) -> list[Any]:
         """A list of the next `horizon` rows, or of those in a duration such as "36h". `xs` holds their inputs."""
-        if type(horizon) is int and horizon == 1 and not self._x.size:
+        if type(horizon) is int and horizon == 1 and not self._x.size and self._open_steps(1) is None:
             return [self.predict_one()]
         return self._y.give_many(self._means(horizon, xs))
 
-    def forecast_dist(self, horizon: Any, xs: Any = None) -> Distribution:
+    def forecast_dist(self, horizon: Horizon, xs: TableLike | None = None) -> Distribution:
         """The same rows, with their uncertainty and their times."""
         return self._distribution(self._future(horizon, xs))
 
     def _distribution(self, inputs: Array, timeline: Any = None) -> Distribution:
-        out = self._forecast_planes(inputs, 2 + self._extra_planes)
+        out = self._coming_planes(inputs, 2 + self._extra_planes)
         std, shape = out[1], out[2:] if self._extra_planes else None
         covariance = self._covariances_later(inputs, std)
         return Distribution.of(out[0], std, self._y.names, covariance, timeline or self._timeline(len(inputs)), shape)
@@ -251,11 +261,17 @@ class Forecaster(Timed, base.Forecaster):
 
         return covariances
 
-    def sample(self, horizon: Any, count: int = 1, seed: Any = None, xs: Any = None) -> Array:
+    def sample(
+        self,
+        horizon: Horizon,
+        count: int = 1,
+        seed: Seed = None,
+        xs: TableLike | None = None,
+    ) -> Array:
         """`count` joint paths of the next rows: (count, horizon, channels)."""
         return self._sample(self._future(horizon, xs), count, seed)
 
-    def _sample(self, inputs: Array, count: int, seed: Any) -> Array:
+    def _sample(self, inputs: Array, count: int, seed: Seed) -> Array:
         check_size(4.0 * checks.integer("count", count) * len(inputs) * self._y.size, "the sample")
         dist = self._distribution(inputs)
         if not dist.mean.size:
@@ -266,7 +282,7 @@ class Forecaster(Timed, base.Forecaster):
             found = paths(dist, self._scores(inputs, count, np.random.default_rng(seed)))
         return np.where(unknown & np.isinf(dist.std), np.nan, found)
 
-    def smooth(self, Y: Any, X: Any = None, t: Any = None) -> Smoothed:
+    def smooth(self, Y: TableLike, X: TableLike | None = None, t: TimesLike | None = None) -> Smoothed:
         """Fill a table's gaps from both sides. A copy learns the table, and this model is unchanged."""
         twin = self._on_grid(self.freq)
         laid = twin._filled_table(Y, X, t)
@@ -284,7 +300,17 @@ class Forecaster(Timed, base.Forecaster):
             self._y.select(table, laid.back(part))
             for part in (np.where(seen, laid.rows, mean), np.where(seen, 0.0, std))
         )
-        found = Cells(table.names or self.names, table.times, table.wrap, table.values, mean, mean, std)
+        found = Cells(
+            table.names or self.names,
+            table.times,
+            table.wrap,
+            table.values.copy(),
+            mean,
+            mean,
+            std,
+            None,
+            table.backend,
+        )
         return with_cells(Smoothed(state, state_cov, table.wrap(mean), table.wrap(std)), found)
 
     def summary(self) -> Summary:

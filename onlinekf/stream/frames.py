@@ -2,7 +2,7 @@
 
 import importlib
 import importlib.util
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -46,14 +46,19 @@ def as_series(backend: str, index: Any, name: Any, values: Array) -> Any:
     return nw.from_native(_native(backend, {name: values[:, 0]}, index)).get_column(name).to_native()
 
 
-def headings(labels: Sequence[Any], names: Sequence[Any], suffixes: Sequence[str]) -> list[Any]:
-    """The labels, then a column for each channel and suffix. A heading that is taken gets underscores."""
-    found = dict.fromkeys(labels)
+def headings(
+    labels: Sequence[Any], names: Sequence[Any], suffixes: Sequence[str], fold: Callable[[Any], Any] = lambda name: name
+) -> list[Any]:
+    """The labels, then a column for each channel and suffix. A heading that is taken gets underscores.
+
+    Two headings are the same if they `fold` alike.
+    """
+    found = {fold(label): label for label in labels}
     for heading in (f"{name}{suffix}" for name in names for suffix in suffixes):
-        while heading in found:
+        while fold(heading) in found:
             heading += "_"
-        found[heading] = None
-    return list(found)
+        found[fold(heading)] = heading
+    return list(found.values())
 
 
 def _time_column(times: Times, backend: str) -> Any:
@@ -61,15 +66,15 @@ def _time_column(times: Times, backend: str) -> Any:
     if style != "datetime":
         return times.labels()
     utc = as_dates(times.utc)
+    unit = times.dress.unit or ("ns" if backend == "pandas" else "us")
+    ticks = {"ns": 1.0, "us": 1.0, "ms": 1e3, "s": 1e6}[unit]
+    if not (times.utc % ticks).any() and not (unit == "ns" and (np.abs(times.utc) > 9e15).any()):
+        utc = utc.astype(f"datetime64[{unit}]")
     if zone is None:
-        return utc.astype("datetime64[ns]") if backend == "pandas" and not (np.abs(times.utc) > 9e15).any() else utc
+        return utc
     if backend == "pandas":
         pandas = importlib.import_module("pandas")
-        return (
-            pandas.DatetimeIndex(utc, tz="UTC")
-            .as_unit("ns")
-            .tz_convert(zone if isinstance(zone, str) else tzinfo(zone))
-        )
+        return pandas.DatetimeIndex(utc, tz="UTC").tz_convert(zone if isinstance(zone, str) else tzinfo(zone))
     series = nw.from_native(_native(backend, {"t": utc})).get_column("t").dt.replace_time_zone("UTC")
     return series.dt.convert_time_zone(zone if isinstance(zone, str) else "UTC").to_native()
 

@@ -67,7 +67,15 @@ def _cells(port: Port, table: Table, values: Array, parts: list[Array], shapes: 
         shape = np.moveaxis(port.select(table, shapes.reshape(len(shapes), port.size, -1)), 2, 0)
     names = port.names if table.names is None else table.names
     return Cells(
-        names or ("y",) * values.shape[1], table.times, table.wrap, values, parts[2], parts[0], parts[1], shape
+        names or ("y",) * values.shape[1],
+        table.times,
+        table.wrap,
+        values,
+        parts[2],
+        parts[0],
+        parts[1],
+        shape,
+        table.backend,
     )
 
 
@@ -78,4 +86,4 @@ def report(port: Port, table: Table, out: Pass, gated: bool = False, loglik: flo
         dropped = ~np.isnan(table.values) & (parts[2] != table.values)
         dropped = dropped[:, 0] if table.kind is float else dropped
     replay = Replay(*map(table.wrap, parts), float(out.logliks.sum() if loglik is None else loglik), dropped)  # type: ignore[call-arg]
-    return with_cells(replay, functools.partial(_cells, port, table, table.values, parts, out.shapes))
+    return with_cells(replay, functools.partial(_cells, port, table, table.values.copy(), parts, out.shapes))

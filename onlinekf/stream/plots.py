@@ -1,5 +1,6 @@
 """Pictures of results: a panel for each channel, on real dates."""
 
+import importlib
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..runtime.pointers import Array
 from .tables import as_table
-from .time.stamps import Times, as_dates
+from .time.stamps import Times, as_dates, tzinfo
 
 MOST_CHANNELS = 12
 BLUE, RED = "#2563a8", "#d1495b"
@@ -55,16 +56,26 @@ def panels(ax: Any, names: Sequence[Any]) -> tuple[Any, list[Any]]:
     return ax, found * len(names) if len(found) == 1 else found
 
 
+def _in_periods(times: Times, freq: Any) -> Array:
+    pandas = importlib.import_module("pandas")
+    return np.asarray(pandas.DatetimeIndex(as_dates(times.local)).to_period(freq).asi8)
+
+
 def axis(axes: Sequence[Any], times: Any) -> Array:
-    """The rows' positions. Dates go by the local clock."""
+    """The rows' positions. Dates are placed by UTC and labelled by the local clock, as matplotlib does it."""
     if not isinstance(times, Times) or times.dress.style == "number":
         return times.utc if isinstance(times, Times) else np.asarray(times)
+    if times.dress.style == "duration":
+        return times.utc / 1e6
     from matplotlib import dates
 
+    if freq := getattr(axes[0], "freq", None):  # pandas has drawn here, and counts in its own periods
+        return _in_periods(times, freq)
+    zone = None if times.dress.zone is None else tzinfo(times.dress.zone)
     for panel in axes:
-        panel.xaxis.set_major_locator(locator := dates.AutoDateLocator())
-        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    return as_dates(times.local)
+        panel.xaxis.set_major_locator(locator := dates.AutoDateLocator(zone))
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+    return as_dates(times.utc)
 
 
 def legend(panel: Any) -> None:
@@ -83,6 +94,8 @@ def band(panel: Any, x: Array, mean: Array, low: Array, high: Array, level: floa
     low, high = (np.where(np.isfinite(end), end, np.nan) for end in (low, high))
     panel.fill_between(x, low, high, color=BLUE, alpha=0.18, linewidth=0, label=f"{level * 100:g}% band")
     panel.plot(x, mean, "o" if len(x) == 1 else "-", color=BLUE, linewidth=0.9, label=name)
+    if getattr(panel, "freq", None) and len(x):  # pandas has fixed the limits
+        panel.set_xlim(right=max(panel.get_xlim()[1], x[-1]))
 
 
 def feed(ax: Any, times: Any, names: Sequence[Any], table: Array, level: float, line: str = "one-step forecast") -> Any:

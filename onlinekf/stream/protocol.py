@@ -119,6 +119,9 @@ class Core(Protocol):
     def forecast_planes(self, inputs: Array, planes: int) -> Array:
         """The means; with two planes, the deviations too."""
 
+    def coming_planes(self, inputs: Array, planes: int) -> Array:
+        """The same at the times of `timeline`, which may skip those at which the feed is closed."""
+
     def distribution(self, inputs: Array, timeline: Any = None) -> Distribution: ...
 
     def preview(self, y: Any, x: Any, gate: bool) -> tuple[float, Names, Array]:

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .. import checks
 from ..runtime.pointers import Array
 from ..steps.row import KNOTS
 from . import plots
-from .frames import dated_frame
+from .frames import Frame, dated_frame
 from .tables import Names
 from .time.stamps import Dress, Times
 
@@ -73,11 +73,13 @@ class Distribution:
         found.__dict__.update(mean=mean, std=std, names=names, _covariance=covariance, _timeline=timeline, _shape=shape)
         return found
 
-    def __getattr__(self, name: str) -> Any:
-        if name != "cov" or self._covariance is None:
-            raise AttributeError(f"a Distribution has no {name!r}")
-        self.__dict__.update(cov=self._covariance(), _covariance=None)
-        return self.cov
+    if not TYPE_CHECKING:  # or every name would pass for a member
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "cov" or self._covariance is None:
+                raise AttributeError(f"a Distribution has no {name!r}")
+            self.__dict__.update(cov=self._covariance(), _covariance=None)
+            return self.cov
 
     def __getstate__(self) -> dict[str, Any]:
         return {"cov": self.cov} | vars(self) | {"_times": self._times, "_timeline": None}
@@ -112,7 +114,7 @@ class Distribution:
     def _band(self, level: float) -> list[Array]:
         return [np.atleast_2d(part) for part in (self.mean, *self.interval(level))]
 
-    def to_frame(self, level: float = 0.9) -> Any:
+    def to_frame(self, level: float = 0.9) -> Frame:
         """The time, or else the `horizon`, and for each channel NAME, NAME_lo and NAME_hi."""
         (times, dress), parts = self._times, dict(zip(("", "_lo", "_hi"), self._band(level), strict=True))
         return dated_frame(times or np.arange(1, len(parts[""]) + 1), dress, self.names, parts, "horizon")
@@ -153,6 +155,11 @@ class Cells(NamedTuple):
     mean: Array
     std: Array
     shape: Array | None = None
+    backend: str | None = None  # the table's library
+
+    @property
+    def dress(self) -> Dress:
+        return self.times.dress if self.times else Dress(name="row", backend=self.backend)
 
     def band(self, level: float) -> tuple[Array, Array]:
         z = half_width(level)
@@ -167,9 +174,7 @@ class Cells(NamedTuple):
 
     def frame(self, parts: dict[str, Array]) -> Any:
         times, ordered = self.in_order(*parts.values())
-        return dated_frame(
-            times, self.times and self.times.dress, self.names, dict(zip(parts, ordered, strict=True)), "row"
-        )
+        return dated_frame(times, self.dress, self.names, dict(zip(parts, ordered, strict=True)), "row")
 
     def results(self, level: float) -> Array:
         """(rows, channels, 5) in the order of SUFFIXES, with NaN where nothing is known yet."""
@@ -223,7 +228,7 @@ class Replay(OfTable):
     loglik: float
     dropped: Array | None = None
 
-    def to_frame(self, level: float = 0.9) -> Any:
+    def to_frame(self, level: float = 0.9) -> Frame:
         """The time, and for each channel NAME, NAME_now (filled in), NAME_pred, NAME_lo and NAME_hi."""
         found = cells(self)
         return found.frame(dict(zip(SUFFIXES, found.results(level).transpose(2, 0, 1), strict=True)))
@@ -247,7 +252,7 @@ class Smoothed(OfTable):
     filled: Any
     filled_std: Any
 
-    def to_frame(self, level: float = 0.9) -> Any:
+    def to_frame(self, level: float = 0.9) -> Frame:
         """The time, and for each channel NAME (filled in), NAME_lo and NAME_hi."""
         found = cells(self)
         return found.frame(dict(zip(("", "_lo", "_hi"), (found.filled, *found.band(level)), strict=True)))

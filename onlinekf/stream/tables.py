@@ -35,6 +35,7 @@ class Table(NamedTuple):
     index: Any = None  # a pandas index
     absent: Array | None = None  # the cells that a list of dicts left out
     label: Hashable = None  # a series' name
+    backend: str | None = None  # a frame's library
 
 
 def in_order(names: Iterable[Hashable]) -> Names:
@@ -99,7 +100,7 @@ def _labelled(row: Any) -> dict[Hashable, Any] | None:
     """A row's cells by name, if it has names."""
     if isinstance(row, Mapping) or nw.dependencies.is_pandas_series(row):
         return dict(row.items())
-    return None
+    return row._asdict() if isinstance(row, tuple) and hasattr(row, "_asdict") else None
 
 
 def as_row(row: Any, role: str, known: Names) -> Table:
@@ -107,6 +108,8 @@ def as_row(row: Any, role: str, known: Names) -> Table:
     if row is None:
         return Table(np.empty((1, 0)), (), type(None))
     if (cells := _labelled(row)) is not None:
+        if isinstance(row, tuple) and known and not all(isinstance(name, str) for name in known):
+            return as_row(list(row), role, known)  # the model knows its channels by position
         values = [to_float(value, role, name) for name, value in cells.items()]
         return Table(np.array([values], float), tuple(cells), dict, ordered=False)
     array = _array(row, role)
@@ -138,7 +141,15 @@ def _column(series: Any) -> Any:
 
 def _index_times(index: Any, backend: str) -> Times | None:
     """The times in a pandas index, if it holds dates."""
-    if index is None or not len(index) or index.nlevels > 1 or not is_date(index[0]):
+    if index is None or not len(index):
+        return None
+    if index.nlevels > 1:  # its dates are used if no other level varies
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        varying = [level for level in levels if level.nunique() > 1]
+        if len(varying) > 1 and any(is_date(level[0]) for level in varying):
+            warnings.warn("the index has dates beside another level, and is not used: a Bank takes it", stacklevel=5)
+        index = varying[0] if len(varying) == 1 else None
+    if index is None or not (is_date(index[0]) or index.dtype.kind == "m"):
         return None
     try:
         return read_times(index, Dress(name=index.name or "time", backend=backend))
@@ -175,7 +186,9 @@ def _from_frame(frame: Any, role: str, rejects: Rejects, t: Any) -> Table:
         values = _stack({name: _column(frame.get_column(name)) for name in names}, role, rejects)
     kept = {} if when is None else {when: frame.get_column(when).to_native()}
     wrap = functools.partial(as_frame, backend, index, tuple(frame.columns), kept)
-    return Table(values if names else np.empty((len(frame), 0)), names, dict, wrap, times=times, index=index)
+    return Table(
+        values if names else np.empty((len(frame), 0)), names, dict, wrap, times=times, index=index, backend=backend
+    )
 
 
 def _from_series(series: Any, role: str, known: Names, rejects: Rejects) -> Table:
@@ -186,7 +199,9 @@ def _from_series(series: Any, role: str, known: Names, rejects: Rejects) -> Tabl
         _stack({shown: _column(series)}, role, rejects),
         functools.partial(as_series, backend, index, series.name),
     )
-    return Table(values, None, float, wrap, times=_index_times(index, backend), index=index, label=label)
+    return Table(
+        values, None, float, wrap, times=_index_times(index, backend), index=index, label=label, backend=backend
+    )
 
 
 def _from_columns(data: Mapping[Hashable, Any], role: str, rejects: Rejects, t: Any) -> Table:

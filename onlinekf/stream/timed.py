@@ -47,8 +47,11 @@ def _reader(example: Any) -> Callable[[Any], float]:
     return (lambda t: float(t) if type(t) is kind else nan) if isinstance(example, numbers.Real) else _unknown
 
 
-def _timeline(clock: Clock, latest: Latest | None, horizon: int, first: int) -> tuple[Times | None, Dress | None]:
-    return latest and clock.coming(latest, np.arange(first, horizon + 1)), clock.dress
+def _timeline(
+    clock: Clock, latest: Latest | None, horizon: int, first: int, when_open: bool = False
+) -> tuple[Times | None, Dress | None]:
+    steps = clock.open_steps(latest, horizon) if when_open and first == 1 else None
+    return latest and clock.coming(latest, np.arange(first, horizon + 1) if steps is None else steps), clock.dress
 
 
 class Timed(Compiled):
@@ -59,6 +62,7 @@ class Timed(Compiled):
 
     freq: Any = None
     _has_real_time = False  # whether a step is a unit of time, so that times which are given explicitly set `dt`
+    _skips_closed_times = False  # whether its forecasts leave out the times at which the feed never has rows
     _instant = staticmethod(_unknown)
     _step = math.nan  # between the times that `_instant` reads
     _calm = -math.inf  # before this instant, the clock needs no attention
@@ -88,11 +92,22 @@ class Timed(Compiled):
 
     def _timeline(self, horizon: int, first: int = 1) -> Callable[[], tuple[Times | None, Dress | None]]:
         """The times of the coming rows, to be worked out if they are wanted."""
-        return functools.partial(_timeline, self._clock, self._latest_time(), horizon, first)
+        return functools.partial(_timeline, self._clock, self._latest_time(), horizon, first, self._skips_closed_times)
 
     def _rows_in(self, horizon: Any) -> Any:
         timed = isinstance(horizon, str | dt.timedelta | np.timedelta64) or hasattr(horizon, "freqstr")
-        return self._clock.horizon(horizon, self._latest_time()) if timed else horizon
+        if not timed:
+            return horizon
+        periods = self._clock.horizon(horizon, self._latest_time())
+        steps = self._open_steps(periods)
+        return periods if steps is None else max(1, int((steps <= periods).sum()))
+
+    def _open_steps(self, count: int) -> Array | None:
+        """See `Clock.open_steps`."""
+        hours = self._clock.hours
+        if hours is None or not hours.rows or not self._skips_closed_times:
+            return None
+        return self._clock.open_steps(self._latest_time(), count)
 
     def _given(self, table: Table, plan: Plan | None, **options: Any) -> dict[str, Array]:
         """What each of the table's rows brings for the step, beside its values."""

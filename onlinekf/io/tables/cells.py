@@ -126,6 +126,8 @@ def date(text: str, order: str) -> dt.date | None:
                 return (dt.date if len(text) == 10 else dt.datetime).fromisoformat(text)
             except ValueError:
                 pass
+        if re.fullmatch(r"(19|20)\d{6}[: _]\d{4}(\d\d)?", text):
+            return dt.datetime.fromisoformat(f"{text[:8]}T{text[9:]}")
         if day := _day(text, order):
             return day
         if (found := _TIMED.fullmatch(text)) and (day := date(found[1], order)) and (time := clock(found[2])):

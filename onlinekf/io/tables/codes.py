@@ -12,9 +12,11 @@ from .records import sample
 from .sheet import Sheet
 from .times import Numbered
 
-_NINES = 999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0
-_SURE = frozenset([*_NINES, *(-code for code in _NINES), 99999.9, -999.25, -32768.0, -32767.0, -7999.0, -6999.0])
-_LIKELY = frozenset([-99.0, -99.9, -99.99, 99.0, 99.9, 99.99])  # sure beside a sure one, or among fractions
+_NINES = [float("9" * whole + "." + "9" * places) for whole in range(3, 10) for places in range(4)]
+_SURE = frozenset([*_NINES, *(-code for code in _NINES), -999.25, -32768.0, -32767.0, -7999.0, -6999.0])
+_LIKELY = frozenset(
+    [-99.0, -99.9, -99.99, 99.0, 99.9, 99.99, 99.999, -99.999]
+)  # sure beside a sure one, or among fractions
 _CODES = _SURE | _LIKELY | {-200.0, 32767.0, 65535.0}
 
 
@@ -44,7 +46,10 @@ def _settled(rows: list[list[float]]) -> dict[int, set[float]]:
             )
         else:
             sure = (
-                code in _SURE or beside or (code < 0 or count > 1) and not all(value.is_integer() for value in others)
+                code in _SURE
+                or beside
+                or (code < 0 or count > 1 or bool(found))
+                and not all(value.is_integer() for value in others)
             )
         if sure and _stands_apart(code, others):
             found[j].add(code)

@@ -153,7 +153,7 @@ def _zipped(source: Source, file: Any, stack: contextlib.ExitStack) -> Blocks | 
 def _tables_in(item: Any) -> Iterator[tuple[int, list[str] | None, list[list[Any]] | list[dict[str, Any]]]]:
     """Each table in a document: its cells, its header if it has one, and its rows."""
     if isinstance(item, list) and item and all(isinstance(row, dict) for row in item):
-        yield len(item) * len(item[0]), None, item
+        yield len(item) * sum(not isinstance(cell, list | dict) for cell in item[0].values()) or len(item), None, item
     elif isinstance(item, list) and item and all(isinstance(row, list) for row in item):
         yield len(item) * len(item[0]), [], item
     if isinstance(item, dict):
@@ -187,8 +187,39 @@ def _tables_in(item: Any) -> Iterator[tuple[int, list[str] | None, list[list[Any
         yield from _tables_in(inner)
 
 
+def _largest(item: Any) -> tuple[int, list[str] | None, list[Any]]:
+    return max(_tables_in(item), key=lambda found: found[0], default=(0, None, []))
+
+
+def _texts_of(item: Any) -> dict[str, str]:
+    """What an object says of the table inside it."""
+    described = {name: value for name, value in item.items() if not isinstance(value, list)}
+    return {name: text for name, text in flat(described).items() if not text.startswith("[")}
+
+
+def _series_in(item: Any) -> list[dict[str, Any]]:
+    """The records of several series that stand side by side, each with its name under "series"; or none."""
+    members = item.items() if isinstance(item, dict) else enumerate(item) if isinstance(item, list) else ()
+    found = [(name, inner, _largest(inner)) for name, inner in members if isinstance(inner, dict | list)]
+    found = [(name, inner, table) for name, inner, table in found if len(table[2]) > 1 and not table[1]]
+    shapes = {tuple(rows[0]) if header is None else len(rows[0]) for *_, (_, header, rows) in found}
+    if len(found) < 2 or len(shapes) > 1 and isinstance(item, dict):
+        return max((_series_in(inner) for _, inner, _ in found), key=len, default=[])
+    texts = [_texts_of(inner) if isinstance(inner, dict) and isinstance(item, list) else {} for _, inner, _ in found]
+    naming = next((field for field in texts[0] if len({each.get(field) for each in texts}) == len(texts)), None)
+    varying = [naming] if naming else [field for field in texts[0] if len({each.get(field) for each in texts}) > 1]
+    records = []
+    for (name, _, (_, header, rows)), described in zip(found, texts, strict=True):
+        label = ".".join(described.get(field, "") for field in varying) or str(name)
+        if header is not None and any(len(row) != 2 for row in rows):
+            raise ValueError(f"the series {label!r} is nested in it, and its rows are not pairs of a time and a value")
+        rows = rows if header is None else [{"time": time, "value": value} for time, value in rows]
+        records += [{"series": label} | row for row in rows]
+    return records
+
+
 def _document(source: Source, texts: Iterator[str | None]) -> Records:
-    """The largest array of records, or object of arrays. It is read whole."""
+    """Its series, or else its largest array of records or object of arrays. It is read whole."""
     parts, size = list[str](), 0
     for text in filter(None, texts):
         parts.append(text)
@@ -210,7 +241,7 @@ def _document(source: Source, texts: Iterator[str | None]) -> Records:
             )
         if levels[-1]:
             raise RecursionError
-        _, header, rows = max(_tables_in(whole), key=lambda found: found[0], default=(0, None, []))
+        _, header, rows = (0, None, series) if (series := _series_in(whole)) else _largest(whole)
     except RecursionError:
         raise TableError(f"{source.name} is nested more deeply than the limit of {MAX_DEPTH}") from None
     except ValueError as error:

@@ -1,6 +1,7 @@
 """Rows to steps: how they follow one another in time."""
 
 import datetime as dt
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -58,7 +59,19 @@ class Grid:
         self.last: dict[Hashable, Any] = {}  # each key's latest time
         self.clocks: dict[Hashable, Clock] = {}
         self.first: Frequency | None = None
+        self._surveyed = Clock(INFER), 0.0  # it has seen the table's first rows, up to this time
         self._step, self._grid = 0.0, None if freq in (None, INFER) else given_grid(freq)
+
+    def survey(self, grid: Frequency | None, times: list[Any]) -> None:
+        """Start from what a table's first rows show: their grid, and the times of the week at which it is closed."""
+        self.first, clock = grid, Clock.inferring(grid)
+        stamps = sorted({_stamp(time) for time in times if isinstance(time, dt.date)})
+        if self.freq == INFER and grid and stamps:
+            for before, now in itertools.pairwise(stamps):
+                if now[1] - before[1] != grid.step or not clock.hours:
+                    clock.advance(before, now, False)
+            if clock.hours and clock.hours.open_periods(stamps[-1][1]) is not None:
+                self._surveyed = clock, stamps[-1][1]
 
     def _complain(self, message: str) -> None:
         if not self.warned:
@@ -79,7 +92,10 @@ class Grid:
         elif steps > MAX_JUMP:
             self._complain(f"{place()}: the time jumps more than {MAX_JUMP:,} steps, which are not filled in")
         elif steps > 1 and clock.grid:
-            return clock.grid.after(*then, np.arange(1, steps), read_times([before]).dress).labels()
+            times = clock.grid.after(*then, np.arange(1, steps), read_times([before]).dress)
+            known = self._surveyed if self._surveyed[0].hours else (clock, now[1])
+            is_open = known[0].is_open(known[1], times)
+            return (times if is_open is None else times.take(is_open)).labels()
         return []
 
     def _steps(self, row: Row, place: Callable[[], str]) -> Iterator[Row]:

@@ -1,20 +1,20 @@
-"""What stands above a table's data: titles, the header in one row or two, units; or dates across the columns."""
+"""Where a table starts: the body is found first, and then the line above it that names it."""
 
 import collections
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-from ...errors import TableError
-from .records import MAX_COLUMNS, Record
-
-_PREAMBLE = 100  # the most rows before the data
+PREAMBLE = 100  # the most rows before the data
 TYPED_CELLS = 20_000
-_TIME_WORD = re.compile(r"(?i)#?(date|time|datetime|timestamp|year|yy|yyyy|month|day|doy|hour)")
+TIME_WORD = re.compile(r"(?i)#?(date|time|datetime|timestamp|year|yy|yyyy|yyyymmdd|month|day|doy|hour)")
 _UNIT = re.compile(r"(?i).*[/°%²³].*|[\[(].*[\])]|-+|deg\w*|[kmc]?(m|w|wh|v|a|pa|g|l|s|hz)|hpa|bar|ppm|[cfk]")
-_YEAR = re.compile(r"(?:YR|Y|X)?((?:1[5-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")
 Rows = list[tuple[int, list[str]]]
+
+
+def _listed(lines: list[int]) -> str:
+    return ", ".join(map(str, lines)) if len(lines) <= 8 else f"{lines[0]} to {lines[-1]}"
 
 
 class Headers:
@@ -61,38 +61,68 @@ class Headers:
         fractions = any(self.kind(cell) == "number" and not cell.lstrip("-").isdigit() for cell in later)
         return fractions and words == [str(j) for j in range(len(words))]
 
+    def _longest_run(self, rows: Rows) -> Rows:
+        """Of lines that hold values, and whose cells have the same types."""
+        runs, types = list[Rows](), list[str]()
+        for line, row in rows[: PREAMBLE + max(20, min(300, TYPED_CELLS // len(rows[-1][1])))] if rows else ():
+            if not self.is_full(row):
+                types = []
+                continue
+            own = [self.kind(cell) for cell in row]
+            if len(own) != len(types) or any(a != b and "missing" not in (a, b) for a, b in zip(own, types)):  # noqa: B905
+                runs.append([])
+            runs[-1].append((line, row))
+            types = own
+        return max(reversed(runs), key=len, default=[])
+
+    def _can_name(self, row: list[str], values: list[int]) -> bool:
+        return sum(j < len(row) and bool(row[j]) for j in values) >= 0.7 * len(values) - (len(values) > 1)
+
+    def _start(self, rows: Rows, kinds: list[str], run: Rows) -> int:
+        """The body's first row. Its longest run may have bad rows or its header again above it."""
+        values = [j for j, kind in enumerate(kinds) if kind == "number"]
+        start, naming = rows.index(run[0]), list[list[str]]()
+        for index in reversed(range(start)):
+            row = rows[index][1]
+            named = any(self._can_name(above, values) for _, above in rows[:index])
+            again = any(above in naming for _, above in rows[:index])
+            long = index > 1 and all(self._is_data(above, kinds, False) for _, above in rows[index - 2 : index + 1])
+            if self._is_data(row, kinds, named) and (not naming or again or long):
+                start, naming = index, []
+            elif self._can_name(row, values) and len(row) >= len(kinds) - 1 and not self.is_aside(row):
+                naming += [row] * (not any(self.kind(cell) == "date" for cell in row))
+        return start or int(len(rows) > 1 and self._is_numbering(rows[0][1], run[-1][1]))
+
+    def _merit(self, at: int, row: list[str], kinds: list[str], apart: bool) -> tuple[Any, ...]:
+        """Of a line as the header. Lines of units or of codes may be nearer to the body."""
+        width, cells = len(kinds), [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
+        prose = row[0].endswith((":", "=")) or " = " in row[0]
+        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells) / 3
+        timed = any(map(TIME_WORD.fullmatch, row))
+        if self.spaced:  # the words of a title look like cells
+            place = -at if units or timed else at
+            return not prose, not self.is_aside(row), width - 1 <= len(row) <= width, timed, not units, not apart, place
+        names = len(set(row[1:width]) - {""}) + (bool(row[0]) or width > 1)
+        figures = any(self.kind(cell) == "number" for cell in row)
+        return not prose, not self.is_aside(row), names, timed, not figures, not apart, -at
+
     def find(self, rows: Rows) -> tuple[list[str], int]:
         """The header's cells, and the line at which the data starts."""
-        body = [row for _, row in rows[min(len(rows) // 2, _PREAMBLE) :] if self.is_full(row)][:300]
-        if not body:
+        if not (run := self._longest_run(rows)):
             return (rows[0][1], rows[0][0] + 1) if rows else ([], 0)
-        width = collections.Counter(map(len, body)).most_common(1)[0][0]
-        kinds = self.kinds(body, width)
-        values = [j for j in range(width) if kinds[j] == "number"]
-        candidates: list[tuple[int, list[str]]] = []
-        for index, (line, row) in enumerate(rows[:_PREAMBLE]):
-            if self._is_data(row, kinds, bool(candidates)) and (index or not self._is_numbering(row, body[-1])):
-                break
-            if sum(j < len(row) and bool(row[j]) for j in values) >= 0.7 * len(values) - (len(values) > 1):
-                candidates.append((line, row))
-        else:
-            return rows[0][1], rows[0][0] + 1
-
-        def merit(candidate: tuple[int, list[str]]) -> tuple[Any, ...]:
-            at, row = candidate
-            apart = line - at > sum(other >= at for other, _ in rows[:index])  # a blank line comes between
-            names = len(set(row[1:width]) - {""}) + (bool(row[0]) or width > 1)
-            fitting = not row[0].endswith((":", "=")), not self.is_aside(row)
-            if not self.spaced:
-                return *fitting, names, not apart, -at
-            units = sum(bool(_UNIT.fullmatch(row[j])) for j in values if j < len(row)) > len(values) / 3
-            timed = any(map(_TIME_WORD.fullmatch, row))  # the words of a title look like cells
-            return *fitting, width - 1 <= len(row) <= width, timed, not units, not apart, -at if units or timed else at
-
-        at, header = max(candidates, key=merit, default=(0, []))
+        kinds = self.kinds([row for _, row in run], len(run[0][1]))
+        values = [j for j, kind in enumerate(kinds) if kind == "number"]
+        index = self._start(rows, kinds, run)
+        line = rows[index][0]
+        candidates = [
+            (self._merit(at, row, kinds, line - at > index - place), at, row)
+            for place, (at, row) in enumerate(rows[:index])
+            if self._can_name(row, values)
+        ]
+        _, at, header = max(candidates, default=((), 0, []))
         used, header = self._joined(at, header, rows[:index], values)
-        if others := [str(other) for other, _ in rows[:index] if other not in used]:
-            self.tell("note", f"line(s) {', '.join(others):.60} are titles, units or codes, and are left out")
+        if others := [other for other, _ in rows[:index] if other not in used]:
+            self.tell("note", f"line(s) {_listed(others)} are titles, units or codes, and are left out")
         if not header:
             self.tell("note", "there is no header, so the columns are called column1, column2 and so on")
         return [header[0].lstrip("# ") or header[0], *header[1:]] if header else [], line
@@ -121,59 +151,3 @@ class Headers:
                     joined[j] = next((row[j] for row in reversed(last) if j < len(row) and row[j]), "")
                 return [line for line, _ in above if line >= first][:3], joined
         return [at], header
-
-    def _period(self, cell: str) -> str | None:
-        year = _YEAR.fullmatch(cell)
-        return year[1] if year else cell if self.kind(cell) == "date" else None
-
-    def across(self, rows: Rows) -> tuple[int, list[str], list[int]] | None:
-        """If the periods stand across the columns: their row's line, its cells, and their places."""
-        for index, (line, row) in enumerate(rows[:_PREAMBLE]):
-            places = [j for j, cell in enumerate(row) if self._period(cell)]
-            if len(places) >= 3 and places[0] > 0 and places == list(range(places[0], places[-1] + 1)):
-                periods, below = (
-                    [self._period(row[j]) or "" for j in places],
-                    [cells for _, cells in rows[index + 1 :][:20]],
-                )
-                steps = (
-                    {int(b) - int(a) for a, b in itertools.pairwise(periods)} if all(map(str.isdigit, periods)) else {1}
-                )
-                kinds = self.kinds(below, len(row))
-                named = (
-                    "text" in kinds[: places[0]]
-                    and "date" not in kinds
-                    and not any(map(_TIME_WORD.fullmatch, row[: places[0]]))
-                )
-                ordered = len(set(periods)) == len(periods) and (
-                    steps <= set(range(1, 11)) or steps <= set(range(-10, 0))
-                )
-                return (line, row, places) if below and named and ordered else None
-            if len(row) > 3 and sum(map(bool, row)) > 3:
-                return None
-        return None
-
-    def turned(
-        self, name: str, across: tuple[int, list[str], list[int]], records: Iterator[Record | None]
-    ) -> tuple[list[str], list[Record]]:
-        """Such a table, read whole, with a row for each period. A series is named by the text that sets it apart."""
-        line, header, places = across
-        found = (
-            row
-            for at, row in filter(None, records)
-            if at > line and isinstance(row, list) and "".join(row[places[0] :]).strip()
-        )
-        rows = [row + [""] * (len(header) - len(row)) for row in itertools.islice(found, MAX_COLUMNS + 1)]
-        if len(rows) > MAX_COLUMNS:
-            raise TableError(
-                f"{name} has its periods across the columns, and more than the limit of {MAX_COLUMNS:,} series"
-            )
-        labels, kinds = [""] * len(rows), self.kinds(rows, places[0])
-        for j in range(places[0]):
-            longer = [f"{label} {row[j].strip()}".strip() for label, row in zip(labels, rows, strict=True)]
-            if kinds[j] == "text" and (len(set(longer)) > len(set(labels)) or len(rows) == 1 and not labels[0]):
-                labels = longer
-        self.tell("note", "the periods stand across the columns, so each row is read as a channel")
-        periods = [self._period(header[j]) or "" for j in places]
-        return ["year" if periods[0].isdigit() else "date", *labels], [
-            (line + 1, [period, *(row[j] for row in rows)]) for period, j in zip(periods, places, strict=True)
-        ]

@@ -12,7 +12,7 @@ from ...stream.time.calendar import Frequency
 from .grid import period_label, period_number
 from .records import MAX_COLUMNS, late_name
 from .sheet import Sheet
-from .times import Numbered, Row
+from .times import Numbered, Row, instant
 
 _NAME = re.compile(
     r"(?i)_?(name|variable|series|channel|sensor|metric|tag|parameter|signal|field|measurement|entity|topic"
@@ -20,12 +20,13 @@ _NAME = re.compile(
     r"([ _]?(id|name|code|number|no))?"
 )
 _VALUE = re.compile(r"(?i)(.*[ _.])?(value|val|reading)|state|payload(\..*)?")
-_ATTRIBUTE = re.compile(
+ATTRIBUTE = re.compile(
     r"(?i).*(status|quality|flag|comment|note|remark|conf).*|unit(s|_mult|_of_measurement)?"
     r"|qos|retain|payloadlen|mid|result|table|decimals"
 )
 ID = re.compile(
-    r"(?i)(.*[ _.])?(id|serial|s/n)|(station|stn|site|meter|device|sensor|logger|serial)[ _]?(id|number|no|nr|code)?"
+    r"(?i)(.*[ _.])?(id|serial|s/n)|(stations?|stn|site|meter|device|sensor|logger|serial"
+    r"|estaci[oó]n|esta[cç][aã]o|stazione|poste|wmo|wban\w*)[ _]?(id|number|no|nr|code)?"
     r"|.*[a-z](?-i:Id|ID)"
 )
 Name = tuple[str, ...]  # a reading's labels, and last the heading of its value
@@ -48,16 +49,25 @@ def _alternates(sheet: Sheet, label: int, value: int) -> bool:
     return apart and 2 * switches > len(sheet.sample) >= 4 * len(groups)
 
 
+def _repeats(moments: list[Any]) -> bool:
+    """Or crowd together, as those of several feeds that each keep their own clock do."""
+    ticks = [tick for time, _ in moments if (tick := instant(time)) is not None]
+    steps = {b - a for a, b in itertools.pairwise(ticks)}
+    return len(set(moments)) < len(moments) or not steps or min(steps) < 0.5 * max(steps)
+
+
 def find(sheet: Sheet, rest: list[int], moments: list[Any]) -> Long | None:
     """The form of a long table, if this is one. `moments` has the time and key of each row of the sample."""
     labels, kinds, rows = sheet.labels, sheet.kinds, sheet.sample
-    rest = [j for j in rest if kinds[j] not in ("date", "clock") and labels[j] and not _ATTRIBUTE.fullmatch(labels[j])]
+    rest = [j for j in rest if kinds[j] not in ("date", "clock") and labels[j] and not ATTRIBUTE.fullmatch(labels[j])]
     valued = [
         j
         for j in rest
         if _VALUE.fullmatch(labels[j])
         and (kinds[j] == "missing" or any(sheet.kind(row[j]) == "number" for row in rows))
     ]
+    if "topic" in labels:  # an MQTT message's values are in its payload, though the first may hold only a status
+        valued = valued or [j for j in rest if labels[j].startswith("payload")]
     others = [j for j in rest if j not in valued and kinds[j] != "missing"]
     naming = [
         j
@@ -83,6 +93,13 @@ def find(sheet: Sheet, rest: list[int], moments: list[Any]) -> Long | None:
             and _alternates(sheet, j, values[0])
         ):
             chosen.append(j)
+    if not (
+        sheet.options.long
+        or valued
+        or _repeats(moments)
+        or any(_alternates(sheet, j, k) for j in chosen for k in values)
+    ):
+        return None  # a column is a key only if times repeat without it
     if sheet.options.long:
         chosen = chosen or naming[:1]
     elif not (

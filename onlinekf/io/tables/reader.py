@@ -18,7 +18,8 @@ class Reader:
         self._listener = tell
         self._grid = Grid(options.freq, lambda message: self._tell("warning", message))
         self._table = Table(source, options, self._tell)
-        self.names, self._grid.first = self._table.names, self._table.grid
+        self.names = self._table.names
+        self._grid.survey(self._table.grid, self._table.first_times)
 
     def _tell(self, level: str, message: str) -> None:
         self.notes.append(message)

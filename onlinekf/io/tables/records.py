@@ -109,7 +109,8 @@ def find_delimiter(lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):
         return declared[1]
     lines = [line for line in lines[:200] if line.strip() and not line.startswith(("#", "```"))]
-    body = lines[len(lines) // 2 :]
+    valued = [line for line in lines if has_value(line)] or lines  # notes may stand above and below
+    body = valued[len(valued) // 2 :]
     for delimiter in "\t;|, ":
         with contextlib.suppress(csv.Error):
             counts = [len(_split(line, delimiter)) for line in body]
@@ -158,6 +159,28 @@ def _objects(lines: Iterator[str | None]) -> Iterator[tuple[int, dict[str, str] 
             yield number, f"it is not valid JSON ({getattr(error, 'msg', 'nested too deeply')})"
 
 
+def _by_field(objects: Iterator[Any]) -> Iterator[Any]:
+    """In a pipe, an MQTT message becomes one for each field of its payload, so that new fields need no new column."""
+    for found in objects:
+        if found is None or isinstance(found[1], str) or "topic" not in found[1]:
+            yield found
+            continue
+        line, item = found
+        fields = {name: text for name, text in item.items() if name.partition(".")[0] == "payload"}
+        rest = {name: text for name, text in item.items() if name not in fields}
+        if any(cells.kind(text, cells.MISSING) == "date" for text in fields.values()) or not fields:
+            yield found  # it has its own time
+            continue
+        for name, text in fields.items():
+            yield line, rest | {"field": name[len("payload.") :], "payload": text}
+
+
+def _has_reading(objects: list[Any]) -> bool:
+    """A retained status says nothing of the sensors."""
+    payloads = (item.get("payload", "0") for _, item in objects if isinstance(item, dict))
+    return any(cells.kind(text, cells.MISSING) == "number" for text in payloads) or len(objects) > 200
+
+
 def late_name(name: str, line: int) -> str:
     return f"{name!r} first appears at line {line} of a pipe, and is left out: list all channels in --columns"
 
@@ -166,7 +189,7 @@ def json_lines(
     source: Source, lines: Iterator[str | None], wanted: list[str], warn: Callable[[str], None], stack: Any
 ) -> Records:
     if source.live:
-        first, objects = sample(_objects(lines), source, lambda item: len(item[1]) * 16, bool)
+        first, objects = sample(_by_field(_objects(lines)), source, lambda item: len(item[1]) * 16, _has_reading)
     else:  # one pass for the names, as a key may first appear at any row
         copy = stack.enter_context(tempfile.TemporaryFile("w+", encoding="utf-8", newline="\n"))  # noqa: SIM115
         copy.writelines(f"{line}\n" for line in lines)

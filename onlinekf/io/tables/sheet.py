@@ -11,13 +11,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ...errors import TableError
-from . import cells
+from . import across, cells
 from .containers import open_records
 from .headers import TYPED_CELLS, Headers
 from .records import MAX_COLUMNS, sample
 from .source import Source
 
 _LARGEST = 1e140
+_MOST_NOTES = 200
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d)(?: |(?=°))([°µA-Za-z][°µA-Za-z/²³]{0,6})")
+_BOUND = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]*\d")  # a value beyond what could be measured
 _TOTAL = re.compile(
     r"(?i)((grand|sub|overall)[ -]?)?(totals?|sum|summe|gesamt|average|mean|avg|min(imum)?|max(imum)?|count):?"
 )
@@ -64,7 +67,7 @@ class Sheet:
         self.stack.callback(self.source.close)
         self.missing = cells.MISSING | {text.strip().lower() for text in options.na}
         self.kind = functools.lru_cache(2**14)(functools.partial(cells.kind, missing=self.missing))
-        self.skipped = 0
+        self.skipped, self._bounded = 0, set[int]()
         try:
             self._survey()
         except BaseException:
@@ -89,25 +92,31 @@ class Sheet:
         filled = [(line, row) for line, row in rows if any(row)]
         if header is None and options.header is not None:
             header, start = dict(rows).get(options.header, []), options.header + 1
-        elif not options.time and (across := headers.across(filled if header is None else [(0, header), *filled])):
-            header, turned = headers.turned(self.source.name, across, stream)
+        elif not options.time and (wide := across.find(headers, filled if header is None else [(0, header), *filled])):
+            header, turned = across.turned(headers, self.source.name, wide, stream)
             rows, stream = [(line, [cell.strip() for cell in row]) for line, row in turned], iter(turned)
         elif header is None:
             header, start = headers.find(filled)
-        self._header = header
+        self._header, self.start = header, start
         self.sample = [row for line, row in rows if line >= start and any(row) and not headers.is_aside(row)]
+        while len(self.sample) > 1 and self._is_note(self.sample[-1], len(self.sample[0])):
+            self.sample.pop()
         widths = collections.Counter(map(len, self.sample)).most_common(1)
         self.width = max(len(header), widths[0][0] if widths else 0)
         if widths and widths[0][0] == len(header) + 1 and all(row[-1] for row in self.sample):
             header = ["", *header] if header else header  # R leaves its row names unnamed
         self.sample = [(row + [""] * self.width)[: self.width] for row in self.sample]
         self.labels = (header + [""] * self.width)[: self.width]
+        self.units = self._find_units()
+        self.sample = [self._without_units(row) for row in self.sample]
         self.kinds = headers.kinds(self.sample, self.width)
         firsts = collections.Counter(next(filter(None, row), "").lower() for row in self.sample)
         self._series = {first for first, count in firsts.items() if count > 1} if "text" in self.kinds[:1] else set()
         self.sample = [row for row in self.sample if not self._is_total(row)]
         self._told_totals = False
         self._least = max([j + 1 for j in range(self.width) if self.labels[j] or self.kinds[j] != "missing"], default=0)
+        if widths and widths[0][1] == len(self.sample) > 2:  # the header may name a column that no row has
+            self._least = min(self._least, widths[0][0])
         self.names = self._unique(self.labels)
         self._stream = itertools.dropwhile(lambda record: record is None or record[0] < start, stream)
         if not self.sample and not self.source.live and not any(isinstance(row, str) for _, row in records):
@@ -125,6 +134,27 @@ class Sheet:
                     f"K in {self.names[j]!r} is read as thousands: if it is for kelvin, divide the results by 1,000"
                 )
         self.sentinels = {cells.number(text, ".") or cells.number(text, ",") for text in options.na} - {None}
+
+    def _is_note(self, row: list[str], width: int) -> bool:
+        """A line of prose, such as a legend below the table."""
+        short = len(row) < width or width > 2 and sum(map(bool, row)) == 1
+        wording = " " in row[0].strip() and not row[0][:1].isdigit()
+        return short and wording and all(self.kind(cell.strip()) in ("text", "missing") for cell in row[:2])
+
+    def _find_units(self) -> dict[int, str]:
+        """The columns in which each number has a unit after it, with the most common one."""
+        units = {}
+        for j in range(self.width):
+            texts = [row[j] for row in self.sample[:50] if not cells.is_missing(row[j], self.missing)]
+            if texts and self.kind(texts[0]) == "text" and all(found := [*map(_WITH_UNIT.fullmatch, texts)]):
+                units[j] = collections.Counter(each[2] for each in found if each).most_common(1)[0][0]
+        return units
+
+    def _without_units(self, row: list[str]) -> list[str]:
+        """A number in another unit than its column's is left to be refused."""
+        if not self.units:
+            return row
+        return [cell.strip().removesuffix(self.units.get(j, "")).strip() for j, cell in enumerate(row)]
 
     def _is_total(self, row: list[str]) -> bool:
         """A row that sums up others, and is no series of that name."""
@@ -175,6 +205,11 @@ class Sheet:
             return math.nan
         if self.decimal is None and not text.isdigit():
             self._settle_decimal([text], self.place(line, j))
+        if _BOUND.fullmatch(text):
+            if j not in self._bounded:
+                self.warn(f"{self.place(line, j)}: {text!r} is only a bound, so it and any like it are gaps")
+            self._bounded.add(j)
+            return math.nan
         found = cells.number(text, self.decimal or ".")
         if found in self.sentinels:
             return math.nan
@@ -204,6 +239,7 @@ class Sheet:
     def rows(self, blanks: bool) -> Iterator[tuple[int, list[str]] | None]:
         """Each line's number and cells. With `blanks`, a row of empty cells between others is kept."""
         held: list[int] = []
+        notes: list[tuple[int, list[str]]] = []  # they are bad rows after all if the table goes on below them
         for record in self._stream:
             if record is not None:
                 line, row = record
@@ -225,14 +261,35 @@ class Sheet:
                         self.tell("note", f"{self.place(line)} holds totals, and is left out with any like it")
                     self._told_totals = True
                     continue
+                if not row[0][:1].isdigit() and self._is_note(row, self.width) and len(notes) < _MOST_NOTES:
+                    notes.append((line, row))
+                    continue
+                for note in notes:
+                    if self._is_whole(*note):
+                        yield note[0], [*note[1], *[""] * (self.width - len(note[1]))]
+                notes = []
             if held:
                 yield from ((held[0] + i, [""] * self.width) for i in range(held[1]))
                 held = []
             if record is None:
                 yield None
-            elif len(row) < self._least or "".join(row[self.width :]).strip():
-                column = len(row) if len(row) < self._least else None
-                problem = f"the row has {len(row)} cells, and {self._least} are expected"
-                self.reject(BadRow(f"{self.place(line, column)}: {problem}; see --skip-bad"))
-            else:
-                yield line, [*row, *[""] * (self.width - len(row))]
+            elif isinstance(row, list) and self._is_whole(line, row):
+                yield line, self._without_units([*row, *[""] * (self.width - len(row))])
+        if notes:
+            self.tell("note", f"{self.place(notes[0][0])} and those after it are notes, and are left out")
+
+    def _is_whole(self, line: int, row: list[str]) -> bool:
+        """Else it is rejected."""
+        if len(row) < self._least or "".join(row[self.width :]).strip():
+            column = len(row) if len(row) < self._least else None
+            problem = f"the row has {len(row)} cells, and {self._least} are expected"
+        elif not row[0][:1].isdigit() and self._is_header(row):
+            column, problem = None, "a second table or header starts here, and one can be read at a time"
+        else:
+            return True
+        self.reject(BadRow(f"{self.place(line, column)}: {problem}; see --skip-bad"))
+        return False
+
+    def _is_header(self, row: list[str]) -> bool:
+        typed = [cell for cell, kind in zip(row, self.kinds, strict=False) if kind in ("number", "date")]
+        return len(typed) > 1 and all(self.kind(cell.strip()) == "text" for cell in typed)

@@ -4,7 +4,7 @@ Streams here and in the modules above carry None as a pause: a pipe has nothing 
 """
 
 import codecs
-import contextlib
+import functools
 import io
 import itertools
 import os
@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...errors import TableError
+from .ahead import ReadAhead
 
 MAX_LINE = 2**22
 _BLOCK = 2**16
@@ -52,12 +53,13 @@ class Source:
         else:
             self.file, self.name = getattr(source, "buffer", source), str(getattr(source, "name", "the table"))
         self.encoding, self._warn, self.position, self.size = encoding, warn, 0, 0
+        self._ahead: ReadAhead | None = getattr(source, "ahead", None)
         self.heartbeat = 0.0  # if set, a quiet pipe gives a pause every so many seconds
         try:
             status = os.fstat(self.file.fileno())
             self.live, self.size = not stat.S_ISREG(status.st_mode), status.st_size
         except (OSError, AttributeError):
-            self.live = False
+            self.live = self._ahead is not None
 
     def close(self) -> None:
         if self._owned:
@@ -65,16 +67,23 @@ class Source:
 
     def ready(self, wait: float) -> bool:
         """Whether more arrives within `wait` seconds."""
-        with contextlib.suppress(OSError, ValueError):
-            return not self.live or bool(select.select([self.file], [], [], max(0.0, wait))[0])
-        return False
+        if self.live and not self._ahead:
+            try:
+                return bool(select.select([self.file], [], [], max(0.0, wait))[0])
+            except ValueError:
+                return False
+            except OSError:  # on Windows, select takes only sockets
+                self._ahead = ReadAhead(functools.partial(os.read, self.file.fileno(), _BLOCK))
+        return self._ahead.ready(wait) if self._ahead else True
+
+    def _read(self) -> bytes | str:
+        return self._ahead.read() if self._ahead else getattr(self.file, "read1", self.file.read)(_BLOCK)
 
     def _raw(self) -> Iterator[bytes | None]:
-        read = getattr(self.file, "read1", self.file.read)
         while True:
             while self.heartbeat and not self.ready(self.heartbeat):
                 yield None
-            if not (block := read(_BLOCK)):
+            if not (block := self._read()):
                 return
             self.position += len(block)
             yield block.encode() if isinstance(block, str) else block

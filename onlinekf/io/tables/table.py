@@ -72,6 +72,7 @@ class Table:
         self.time = time = TimeColumns(sheet, keys | chosen)
         rest = [j for j in range(sheet.width) if j not in {*time.columns, *time.counters, *keys}]
         moments = [(time.peek(row), None if self.key is None else row[self.key]) for row in sheet.sample]
+        self.first_times = [moment for moment, _ in moments]
         ticks = [tick for moment, _ in moments if (tick := instant(moment)) is not None]
         steps = [later - earlier for earlier, later in itertools.pairwise(ticks)]
         backwards = sum(step < 0 for step in steps) > 2 * sum(step > 0 for step in steps)
@@ -87,6 +88,7 @@ class Table:
             if form
             else [sheet.index(name, "--columns") for name in options.columns] or self._channels(rest)
         )
+        self.left_out = list[int]()
         if not options.columns and (
             left := [
                 j
@@ -95,6 +97,7 @@ class Table:
                 and sheet.kinds[j] != "missing"
             ]
         ):
+            self.left_out = left
             self._tell(
                 "note", f"left out, as text, IDs or row numbers: {', '.join(repr(sheet.names[j]) for j in left):.300}"
             )
@@ -120,10 +123,18 @@ class Table:
         """The columns of numbers, less those that hold one ID."""
         sheet = self.sheet
         numeric = [j for j in rest if sheet.kinds[j] == "number" or sheet.kinds[j] == "missing" and sheet.labels[j]]
-        named = [j for j in numeric if long.ID.fullmatch(sheet.labels[j]) and len(sheet.sample) > 1]
+        numeric = [j for j in numeric if not self._is_remark(j)]
+        before_time = min(self.time.columns, default=0)  # where a station's number stands, whatever it is called
+        named = [j for j in numeric if long.ID.fullmatch(sheet.labels[j]) or j < before_time]
+        named = named if len(sheet.sample) > 1 else []
         ids = [j for j in named if len({row[j] for row in sheet.sample}) == 1 and sheet.sample[0][j].isdigit()]
         self._ids = [(j, sheet.sample[0][j]) for j in ids if len(ids) < len(numeric) and self.key is None]
         return [j for j in numeric if j not in ids] or numeric
+
+    def _is_remark(self, j: int) -> bool:
+        """A status or a note that lists numbers."""
+        listing = any(row[j].count(",") > 1 for row in self.sheet.sample)
+        return listing and bool(long.ATTRIBUTE.fullmatch(self.sheet.labels[j]))
 
     def _readings(self, form: long.Long, cells: list[str], line: int, numeric: set[Any]) -> dict[long.Name, float]:
         """A long table's row. A series that has only ever held text is passed over."""
@@ -156,6 +167,8 @@ class Table:
                 yield None
                 continue
             line, cells = found
+            if self.time.is_skipped(cells) and all(sheet.kind(cells[j].strip()) == "missing" for j in self.columns):
+                continue
             try:
                 if self.key is not None and not cells[self.key].strip():
                     raise BadRow(f"{sheet.place(line, self.key)}: it is empty; see --skip-bad")

@@ -148,8 +148,57 @@ class TimeColumns:
         self.counters = [j for j in free if _COUNTER.fullmatch(sheet.labels[j]) and self._counts(j)]
         named = [sheet.index(name, "--time") for name in sheet.options.time if name != "none"]
         self.columns = named if sheet.options.time else self._find(free)
-        self.name = sheet.labels[self.columns[0]] if len(self.columns) == 1 else ""
         self._make = self._maker()
+        if not sheet.options.time:
+            self._take_time_of_day([j for j in free if j not in self.counters])
+        self.name = sheet.labels[self.columns[0]] if len(self.columns) == 1 else ""
+        self.counters += self._second_clocks([j for j in free if j not in self.columns])
+
+    def _ticks(self) -> list[float]:
+        return [tick for row in self.sheet.sample[:200] if (tick := instant(self.peek(row))) is not None]
+
+    def _day_parts(self, j: int) -> list[str]:
+        """The parts of a time that a column of whole numbers might be."""
+        values = self._numbers(j) if self.sheet.kinds[j] == "number" else []
+        if not values or not all(value.is_integer() and 0 <= value <= 2400 and value % 100 < 60 for value in values):
+            return []
+        return ["hour"] if max(values) <= 24 else ["hhmm"]
+
+    def _take_time_of_day(self, free: list[int]) -> None:
+        """If the days repeat, a reading with one more column in which the time advances evenly is better."""
+        days, columns, make = self._ticks(), self.columns, self._make
+        if len(columns) != 1 or len(set(days)) == len(days) or any(day % 86_400 for day in days):
+            return
+        for j in sorted(set(free) - {*columns}, key=lambda j: (j < columns[0], j))[:8]:
+            for part in self._day_parts(j):
+                self.columns = [*columns, j]
+                self._make = self._maker({part: j})
+                steps = [b - a for a, b in itertools.pairwise(self._ticks()) if a != b]
+                usual = statistics.median_low(steps) if len(steps) > 2 else 0.0
+                if 0 < abs(usual) < 86_400 and steps.count(usual) >= 0.9 * len(steps):
+                    return
+        self.columns, self._make = columns, make
+
+    def _second_clocks(self, rest: list[int]) -> list[int]:
+        """Columns of numbers that tell the time again, or a part of it."""
+        sheet, found = self.sheet, list[int]()
+        rows = [(row, time) for row in sheet.sample[:50] if isinstance(time := self.peek(row), dt.date)]
+        for j in rest if len(rows) > 2 else ():
+            if sheet.kinds[j] != "number":
+                continue
+            with contextlib.suppress(ValueError, TypeError, OverflowError):
+                first, label = rows[0][0][j], sheet.labels[j].lower()
+                part = next((part for part, names in _PARTS.items() if label in names.split()), None)
+                if part:
+                    told = all(float(row[j]) == getattr(as_datetime(time), part) for row, time in rows)
+                elif j - 1 in found and len(first) == 4 and self._day_parts(j) == ["hhmm"]:
+                    told = True
+                else:
+                    dated_by = self._calendar(j) if len(first) >= 8 else None
+                    lags = [(instant(dated_by(row[j])) or 0) - (instant(time) or 0) for row, time in rows if dated_by]
+                    told = bool(lags) and max(map(abs, lags)) < 32 * 86_400
+                found += [j] * told
+        return found
 
     def _numbers(self, j: int) -> list[float]:
         found = (cells.number(row[j], self.sheet.decimal or ".") for row in self.sheet.sample)
@@ -223,8 +272,12 @@ class TimeColumns:
             if (
                 (compact := self._compact(j, False))
                 and self._ordered(j)
-                and len(values := {row[j] for row in sheet.sample if row[j]}) > 2
+                and len(values := {row[j] for row in sheet.sample if row[j]}) < len(sheet.sample) / 1.5
+                and any(map(self._day_parts, numeric))
+                and (len(values) > 1 or j + 1 in numeric and self._day_parts(j + 1))
             ):
+                return [j, *clocks]
+            if compact and self._ordered(j) and len(values := {row[j] for row in sheet.sample if row[j]}) > 2:
                 with contextlib.suppress(ValueError):
                     ticks = sorted(instant(compact(text)) or 0.0 for text in values)
                     steps = [round(math.log(b - a), 1) for a, b in itertools.pairwise(ticks)]
@@ -266,9 +319,8 @@ class TimeColumns:
         minutes = all(abs(1440 * v - round(1440 * v)) < 0.02 for v in values[:50]) and not all(
             v.is_integer() for v in values[:50]
         )
-        recent = (
-            label == "timestamp" and 25_000 < size < 60_000 or label == "time" and minutes and 36_500 < size < 51_000
-        )
+        days = minutes or {b - a for a, b in itertools.pairwise(values)} in ({1.0}, {7.0}, {1.0, 3.0})
+        recent = label == "timestamp" and 25_000 < size < 60_000 or label == "time" and days and 36_500 < size < 51_000
         if recent or "date" in label and 10_000 < size < 80_000:  # a spreadsheet's day number
             zero = (dt.date if all(map(str.isdigit, texts)) else dt.datetime)(1899, 12, 30)
             return lambda text: (
@@ -279,15 +331,17 @@ class TimeColumns:
             return lambda text: dt.date(int(text), 1, 1)
         return None
 
-    def _maker(self) -> Callable[[list[str]], Any]:
+    def _maker(self, given: dict[str, int] | None = None) -> Callable[[list[str]], Any]:
         sheet, columns = self.sheet, self.columns
         if not columns:
             return lambda row: None
         first, clocks = columns[0], [j for j in columns[1:] if sheet.kinds[j] == "clock"]
         numeric = [j for j in columns if j not in clocks]
         parts = self._parts(numeric)
-        if len(parts) < len(numeric) - (sheet.kinds[first] == "date") and len(numeric) > 1:
-            dated = sheet.kinds[first] == "date"
+        dated = sheet.kinds[first] == "date" or bool(self._compact(first, False))
+        if given:
+            parts = given
+        elif len(parts) < len(numeric) - dated and len(numeric) > 1:
             parts = dict(zip([*_PARTS][3 * dated :], numeric[dated:], strict=False))
 
         def join(day: Any, row: list[str]) -> Any:
@@ -369,6 +423,13 @@ class TimeColumns:
             second = ticks[0] < self._previous or ticks[0] == self._previous and not self.repeats
             time, self._previous = time.replace(tzinfo=dt.timezone(both[second].utcoffset())), ticks[second]  # type: ignore[arg-type]
         return time
+
+    def is_skipped(self, row: list[str]) -> bool:
+        """Whether a row's time is in the hour that the clocks skip."""
+        time = self.peek(row) if self._zone else None
+        if not isinstance(time, dt.datetime) or time.tzinfo:
+            return False
+        return time.replace(tzinfo=self._zone).astimezone(dt.UTC).astimezone(self._zone).replace(tzinfo=None) != time
 
     repeats = False  # whether many rows share each time
 

@@ -11,7 +11,6 @@ import math
 
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat
-from ...runtime.tune import T
 from . import layout as f
 from .layout import AutoState, Band, Renewal, Spread
 from .panel.experts import forecast_experts
@@ -23,25 +22,26 @@ from .regression.intervals import floor_of, growth, ladder_of, phase_factor, uni
 
 FILL_STD, FLOOR = RUNGS, RUNGS + 1  # the planes of a shape after its quantiles
 _FIRST_SHARE, _SHARE_PRIOR = 0.4, 10.0  # before there is a record; and what that is worth, in squared errors
-_PROVEN = 20.0  # examples after which a band has half of its share
+_PROVEN = 5.0  # examples after which a band has half of its share
 _MEMORY = 1000.0, 500.0  # examples: of the next row's share, and of the others'
-_OUTLIER = 8.0  # an example whose error is so many times the usual one counts for less
-_STRAYED = 2.5  # deviations of the panel at which a regression's odds are halved
+_OUTLIER = 30.0  # an example whose error is so many times the usual one counts for less
+_STRAYED = 1.5  # deviations of the panel at which a regression's odds are halved
+_NEXT_STRAYED = 10.0  # the same for the next row, of which the other channels may know what the panel cannot
 _OWN_RECORD = 50.0, 200.0  # examples after which a channel's own errors give half of its quantiles
 _SURPRISE = 4.0  # deviations: the weigher is asked again at once
 
 
 @inline
 def share_of(band: Band) -> float:
-    slope = (band.agreed + T(0, _SHARE_PRIOR) * T(1, _FIRST_SHARE)) / (band.claimed + T(0, _SHARE_PRIOR))
-    return min(T(2, 0.98), max(T(9, 0.0), slope)) * band.seen / (band.seen + T(3, _PROVEN))
+    slope = (band.agreed + _SHARE_PRIOR * _FIRST_SHARE) / (band.claimed + _SHARE_PRIOR)
+    return min(0.9999, max(0.0, slope)) * band.seen / (band.seen + _PROVEN)
 
 
 @inline
 def judge_share(band: Band, number: int, difference: float, panel_error: float) -> None:
     """Both are in units of the error to expect."""
-    keep = 1.0 - 1.0 / (T(12, 500.0) if number else T(11, 1000.0))
-    weight = 1.0 / max(1.0, max(abs(panel_error), abs(difference)) / T(8, _OUTLIER)) ** 2
+    keep = 1.0 - 1.0 / (_MEMORY[1] if number else _MEMORY[0])
+    weight = 1.0 / max(1.0, max(abs(panel_error), abs(difference)) / _OUTLIER) ** 2
     band.agreed = keep * band.agreed + weight * difference * panel_error
     band.claimed = keep * band.claimed + weight * difference * difference
 
@@ -72,10 +72,10 @@ def own_deviation(auto: AutoState, j: int, horizon: float, position: float) -> f
 
 @kernel
 def blend(
-    auto: AutoState, j: int, horizon: float, by_panel: float, by_regression: float, deviation: float,
+    auto: AutoState, j: int, horizon: float, by_panel: float, by_regression: float,
     weighing: Weighing, unit: float, spread: Spread,
 ) -> float:  # fmt: skip
-    """The change that the two changes come to. `deviation` is `own_deviation`; `spread` gets the panel's part."""
+    """The change that the two changes come to. `spread` gets the panel's part."""
     change = by_panel
     spread.say = 1.0
     spread.std = unit * weighing.std
@@ -86,15 +86,11 @@ def blend(
         band = auto.regressions.bands[j * f.BANDS + number]
         known = min(auto.channel[j].count, float(HISTORY))
         maturity = min(1.0, (auto.panels.of[j].habits.count + 1.0) / known) if unit else 0.0  # low after an upgrade
-        allowed = (
-            T(4, _STRAYED) * spread.std
-            if horizon > 1.0
-            else T(5, _STRAYED) * max(spread.std, min(deviation, T(10, 3.0) * spread.std))
-        )
+        allowed = _STRAYED * spread.std if horizon > 1.0 else _NEXT_STRAYED * spread.std
         strayed = min(1e6, abs(by_regression - by_panel) / allowed) ** 4 * maturity**2 if allowed > 0.0 else 0.0
         share = share_of(band)
         change += (by_regression - by_panel) * share / (share + (1.0 - share) * (1.0 + strayed))
-        prior = (T(7, 200.0) if number else T(6, 50.0)) * maturity * (1.0 + strayed)
+        prior = (_OWN_RECORD[1] if number else _OWN_RECORD[0]) * maturity * (1.0 + strayed)
         spread.say = prior / (prior + band.seen) if prior else 0.0
     return change
 
@@ -135,7 +131,7 @@ def describe(
 def note_surprise(renewal: Renewal, error: float, std: float) -> None:
     renewal.calm += 1.0
     renewal.wait -= 1.0
-    if abs(error) > T(14, _SURPRISE) * std:
+    if abs(error) > _SURPRISE * std:
         renewal.calm = 0.0
         renewal.wait = -1.0
 
@@ -144,7 +140,7 @@ def note_surprise(renewal: Renewal, error: float, std: float) -> None:
 def renew_weighings(auto: AutoState, j: int, unit: float, learning: bool) -> None:
     """Ask the weigher about the next row, and about one band in turn. It is asked often after a start or a surprise."""
     renewal, panels, weigher = auto.renewals[j], auto.panels, auto.weigher
-    renewal.wait = min(T(13, LONGEST_WAIT), min(panels.of[j].habits.count // 16.0, renewal.calm))
+    renewal.wait = min(LONGEST_WAIT, min(panels.of[j].habits.count // 16.0, renewal.calm))
     study(weigher, panels.of[j], unit)
     band = 1 + int(renewal.band) % (f.BANDS - 1)
     renewal.band = float(band)

@@ -19,7 +19,7 @@ from ...stream.tables import Names
 from ...stream.time.calendar import CYCLES, Frequency, cycle_name, describe_seasons, plain_freq
 from ...stream.time.clock import positions
 from ...stream.time.stamps import Times, next_change
-from ...stream.types import Date, Freq, Horizon, TableLike
+from ...stream.types import Date, Freq, Horizon, RowLike, TableLike
 from . import kernel
 from .allocation import PLANES, allocate
 from .findings import correlations, effects, seasons_in_use, split_forecast
@@ -86,6 +86,7 @@ class Auto(Forecaster):
 
     _family = kernel.FAMILY
     _holds_inputs = True
+    _skips_closed_times = True
     _extra_planes = PLANES
 
     def __init__(
@@ -146,10 +147,19 @@ class Auto(Forecaster):
         inputs = self._future(horizon, xs)
         labels = {rows: _PART_NAMES.get(cycle_name(rows, self._grid()), f"season_{rows:g}") for rows in self.seasons}
         beyond = min(_LONGEST_SMOOTHED, 2 * math.ceil(min(labels, default=0)))  # so that the trend can be smoothed
+        steps = self._open_steps(len(inputs))
+        rows = np.arange(len(inputs)) if steps is None else steps - 1
+        periods = np.repeat(inputs, np.diff(rows, prepend=-1), axis=0)
         held = np.repeat(inputs[-1:], beyond, axis=0)
-        planes = self._forecast_planes(np.vstack([inputs, held]), EXPLAINED_PLANES)
-        parts = split_forecast(self._state, planes, len(inputs), labels)
-        return Explanation(parts, planes[0, : len(inputs)], self.names, *self._timeline(len(inputs))())
+        planes = self._forecast_planes(np.vstack([periods, held]), EXPLAINED_PLANES)
+        parts = {name: part[rows] for name, part in split_forecast(self._state, planes, len(periods), labels).items()}
+        return Explanation(parts, planes[0, rows], self.names, *self._timeline(len(inputs))())
+
+    def predict_one(self, x: RowLike = None) -> Any:
+        """The next row, given its inputs. If the feed is about to close, that is the first after it opens."""
+        if (hours := self._clock.hours) is None or not hours.rows or self._open_steps(1) is None:
+            return Forecaster.predict_one(self, x)
+        return self.forecast(1, None if x is None else [x])[0]
 
     def _grid(self) -> Frequency | None:
         return None if self.freq is None else self._clock.grid

@@ -50,7 +50,7 @@ def prepare(auto: AutoState, j: int, unit: float, learning: bool) -> None:
         start_example(auto, j, horizon, example)
         channel.claim = bands.predict(auto, j, f.band_of(horizon), example, auto.regressions.effects[j])
     deviation = own_deviation(auto, j, horizon, position)
-    change = blend(auto, j, horizon, channel.panel_next, channel.claim, deviation, weighing, unit, auto.spreads[j])
+    change = blend(auto, j, horizon, channel.panel_next, channel.claim, weighing, unit, auto.spreads[j])
     channel.own_next = channel.value + change
     channel.next = channel.own_next + _clue_correction(auto, j, example, horizon)
     if only_rises(auto.panels.of[j]) and not auto.inputs:
@@ -114,7 +114,7 @@ def _usual_forecast(auto: AutoState, j: int, t: int, position: float, unit: floa
         weigh(auto.weigher, auto.panels, j, unit, horizon, position, 0.0, weighing)
     by_panel = panel_change(auto, j, weighing, unit)
     by_regression = 0.0 if auto.asleep else _regression_change(auto, j, horizon, position, t == 1)
-    change = blend(auto, j, horizon, by_panel, by_regression, 0.0, weighing, unit, auto.spread)
+    change = blend(auto, j, horizon, by_panel, by_regression, weighing, unit, auto.spread)
     return channel.value + change + _clue_correction(auto, j, auto.work.spare, horizon) + channel.origin
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ...errors import InputError
 from ...runtime.pointers import Array
 from .calendar import Frequency, weekday
+from .hours import Hours
 from .stamps import DAY, MICROSECOND, Dress, Times, offsets
 
 MAX_JUMP = 100_000  # periods, on a grid that was given
@@ -52,6 +53,16 @@ class Plan(NamedTuple):
         return np.ones(len(self.steps), int) if self.clock.rule == "elapsed" else self.steps.astype(int)
 
 
+def _business_side(dates: list[dt.datetime]) -> str:
+    """ "E" if these are the last business days of their months, "S" if the first, and else ""."""
+    days = np.array(dates, "datetime64[D]")
+    months = days.astype("datetime64[M]")
+    for side, edge, roll in ("E", months + 1 - np.timedelta64(1, "D"), "backward"), ("S", months, "forward"):
+        if (days == np.busday_offset(edge, 0, roll)).all() and (days != edge).any():  # type: ignore[call-overload]
+            return side
+    return ""
+
+
 def guess(stamps: list[Stamp], numeric: bool) -> Frequency | None:
     """The grid that these times are most plainly on."""
     pairs = [(a, b) for a, b in zip(stamps, stamps[1:], strict=False) if b[0] > a[0]]
@@ -66,6 +77,8 @@ def guess(stamps: list[Stamp], numeric: bool) -> Frequency | None:
     for months, name in (1, "M"), (2, "2M"), (3, "Q"), (4, "4M"), (6, "6M"), (12, "Y"):
         if abs(step / DAY - 30.44 * months) < 3:
             dates = [(dt.datetime(1970, 1, 1) + local * MICROSECOND) for _, local in stamps]
+            if side := _business_side(dates):
+                return Frequency(f"{name[:-1]}B{name[-1]}{side}")
             monthly = any(len({(date + dt.timedelta(shift)).day for date in dates}) == 1 for shift in (0, 1))
             if monthly or not exact:
                 return Frequency(name)
@@ -78,12 +91,19 @@ def guess(stamps: list[Stamp], numeric: bool) -> Frequency | None:
     return Frequency(max(1, round(step)) * MICROSECOND)
 
 
+def _may_be_autumn(local: float, dress: Dress) -> bool:
+    """Whether this could be the hour that comes twice on a clock with no zone, early on a Sunday."""
+    return dress.zone is None and dress.style == "datetime" and weekday(local) == 6 and 36e8 <= local % DAY < 4 * 36e8
+
+
 class Clock:
     """A model's `freq`, and what it has learnt of its times. `plan` changes a copy, so a clock can be shared.
 
     Its `rule` is "grid" for a given `freq`, "infer", "rows" for one step a row, or "elapsed" for a model in
     continuous time. Under the last three, `grid` is inferred.
     """
+
+    hours: Hours | None = None
 
     def __init__(self, freq: Any, elapsed: bool = False) -> None:
         self.rule = ("elapsed" if elapsed else "rows") if freq is None else "infer" if freq == "infer" else "grid"
@@ -106,12 +126,14 @@ class Clock:
             "sample": copy.copy(self.sample),
             "misfits": self.misfits,
             "warned": self.warned,
+            "hours": self.hours and tuple(self.hours),
         }
 
     def restored(self, state: dict[str, Any]) -> "Clock":
         clock = copy.copy(self)
         vars(clock).update({name: state[name] for name in ("rule", "sample", "misfits", "warned")})
         clock.grid, clock.dress = state["grid"] and Frequency(state["grid"]), state["dress"] and Dress(*state["dress"])
+        clock.hours = Hours(*state["hours"]) if state.get("hours") else None
         return clock
 
     @property
@@ -150,10 +172,33 @@ class Clock:
                     return 1.0, False
             self.sample = None if len(sample) > _SAMPLE and self.grid else sample[-_SAMPLE - 1 :]
         steps, plain = self.steps(before, now) if self.grid else (1.0, False)
+        if self.rule == "infer":
+            self._note_hours(before[1], now[1], steps)
         self.misfits = 0 if plain or self.sample is not None else self.misfits + 1
         if self.misfits == _SAMPLE:
             self.sample, self.misfits = [], 0
         return steps, plain
+
+    def _note_hours(self, then: float, now: float, steps: float) -> None:
+        if not (self.hours and self.grid and self.hours.step == self.grid.step):
+            self.hours = Hours.starting(self.grid, then)
+        if self.hours and steps > 1:
+            self.hours = self.hours.after_gap(then, now)
+
+    def is_open(self, latest: float, times: Times) -> Array | None:
+        """Whether the feed has rows at these times of the week, by those up to `latest`. None if it never closes."""
+        pattern = self.hours and self.hours.open_periods(latest)
+        return None if self.hours is None or pattern is None else self.hours.is_open(pattern, times.local)
+
+    def open_steps(self, latest: Latest | None, count: int) -> Array | None:
+        """How many periods ahead the next rows are, if the feed closes on the way; else None."""
+        if not (latest and count and self.hours) or (pattern := self.hours.open_periods(latest.local)) is None:
+            return None
+        reach = (count // int(pattern.sum()) + 2) * len(pattern)
+        times = self.coming(latest, np.arange(1, reach + 1))
+        assert times
+        steps = 1 + np.flatnonzero(self.hours.is_open(pattern, times.local))[:count]
+        return None if steps[-1] == count else steps
 
     def _check_kind(self, dress: Dress) -> None:
         numeric, old = dress.style == "number", self.dress
@@ -268,6 +313,11 @@ class Clock:
             found, plain = self.advance(then, now, numeric)
             if self.rule == "infer":
                 steps[row] = min(max(found, 1.0), LONGEST_GAP)
+                if now[0] == then[0] and not _may_be_autumn(now[1], times.dress):
+                    self._warn(
+                        f"the time {times.take([row]).labels()[0]} is repeated, and each of its rows is learnt as one "
+                        "step: sum or average them, or give each feed its own key in a Bank"
+                    )
                 if now[0] < then[0] - 36e8 * (times.dress.zone is None and not numeric):  # not just the autumn's hour
                     self._warn(
                         f"the time {times.take([row]).labels()[0]} is late, and is learnt as the next row. Wrap the "

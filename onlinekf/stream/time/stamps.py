@@ -24,11 +24,12 @@ _SEASON = 64 * DAY  # a zone's rules are looked up this much at a time
 class Dress(NamedTuple):
     """How times came, and so how they go back."""
 
-    style: str = "datetime"  # or "date", "number", or a pandas period's frequency after "period "
+    style: str = "datetime"  # or "date", "number", "duration", or a pandas period's frequency after "period "
     zone: str | float | None = None  # a name, or a fixed offset in microseconds
     name: Any = "time"
     indexed: bool = True  # whether they were a frame's index, and not a column
     backend: str | None = None  # the frame's library
+    unit: str | None = None  # of its times, such as "ns"
 
 
 class Times(NamedTuple):
@@ -45,6 +46,8 @@ class Times(NamedTuple):
         style, zone = self.dress[:2]
         if style == "number":
             return [int(value) if value.is_integer() else value for value in self.utc.tolist()]
+        if style == "duration":
+            return [value * MICROSECOND for value in self.utc.tolist()]
         found = as_dates(self.local if zone is None else self.utc).tolist()
         if zone is not None:
             found = [time and time.replace(tzinfo=dt.UTC).astimezone(tzinfo(zone)) for time in found]
@@ -150,6 +153,8 @@ def _from_objects(values: list[Any], dress: Dress) -> Times:
         if not all(isinstance(value, numbers.Real) for value in values):
             raise InputTypeError("the times must all be numbers, or none of them")
         return _from_array(np.array(values, float), dress)
+    if isinstance(first, dt.timedelta | np.timedelta64):
+        return _from_array(np.array(values, "timedelta64[us]"), dress)
     for row, value in enumerate(values):
         try:
             time = to_datetime(value.start_time if hasattr(value, "end_time") else value)
@@ -166,6 +171,8 @@ def _from_objects(values: list[Any], dress: Dress) -> Times:
 
 
 def _from_array(values: Array, dress: Dress) -> Times:
+    if values.dtype.kind == "m":  # durations are times since 1970
+        values, dress = np.datetime64(0, "us") + values, dress._replace(style="duration")
     dated = values.dtype.kind == "M"
     if (absent := np.isnat(values) if dated else ~np.isfinite(values)).any():
         raise InputError(f"the time of row {absent.argmax()} is missing")
@@ -184,7 +191,8 @@ def read_times(values: Any, dress: Dress = Dress()) -> Times:  # noqa: B008
             return _from_array(index.start_time.to_numpy(), dress._replace(style=f"period {index.freqstr}"))
         if isinstance(index, pandas.DatetimeIndex) and len(index):
             zone = None if index.tz is None or index.hasnans else _zone(index[-1])
-            return _from_array(index.values, dress._replace(zone=zone))
+            utc = index if index.tz is None else index.tz_convert(None)
+            return _from_array(utc.to_numpy(), dress._replace(zone=zone, unit=index.unit))
         values = index.to_numpy()
     series = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(series, nw.Series) and not series.null_count() and len(series):
@@ -192,8 +200,11 @@ def read_times(values: Any, dress: Dress = Dress()) -> Times:  # noqa: B008
             return _from_array(series.cast(nw.Datetime("us")).to_numpy(), dress._replace(style="date"))
         if series.dtype == nw.Datetime:
             zone = _zone(series[-1:].to_list()[0])
-            return _from_array(series.dt.timestamp("us").to_numpy().astype("datetime64[us]"), dress._replace(zone=zone))
-    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "Miuf":
+            return _from_array(
+                series.dt.timestamp("us").to_numpy().astype("datetime64[us]"),
+                dress._replace(zone=zone, unit=getattr(series.dtype, "time_unit", None)),
+            )
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "Mmiuf":
         return _from_array(values, dress)
     if isinstance(values, str) or not hasattr(values, "__iter__"):
         raise InputTypeError(f"t must hold one time for each row, or name a column, not {values!r:.80}")

@@ -375,6 +375,8 @@ class Bank(Saved, Generic[Model]):
         count, inputs = checks.integer("horizon", horizon, 0, MAX_HORIZON) * keys, model.inputs.names
         check_size(count * (n + len(inputs)) / 8, "the horizon, for so many keys,")
         model.check_stack(xs is not None)
+        if any(clock.hours and clock.hours.rows for clock in self._clocks.own.values()) and not self._members.watches():
+            return self.forecast_dist(horizon, xs).mean  # some keys may be closed at times
         given = np.full((count, len(inputs)), np.nan)
         if xs is not None and inputs:
             given = checks.finite("xs", xs)
@@ -403,9 +405,7 @@ class Bank(Saved, Generic[Model]):
             twin.state.block[:] = self._blocks[self._slots[key]]
             twin.set_clock(self._clocks.own.get(key, shared))
             inputs = twin.future(horizon, None if xs is None else np.asarray(xs)[:, i])
-            found.append(
-                (twin.forecast_planes(inputs, 2 + twin.state.sizes.get("knot", 0)), twin.timeline(len(inputs)))
-            )
+            found.append((twin.coming_planes(inputs, 2 + twin.state.sizes.get("knot", 0)), twin.timeline(len(inputs))))
         if len({out.shape for out, _ in found}) != 1:
             raise ValueError("a forecast needs keys, and a horizon that is the same number of rows for each")
         return Forecasts(

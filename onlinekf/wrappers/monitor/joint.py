@@ -11,6 +11,7 @@ from ...linalg.dense import add, clear, clip, copy, dot, padded, scale
 from ...linalg.givens import include, leverage
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, corner, tail
+from ...runtime.tune import T
 from ...steps.row import is_observed
 from . import low_rank
 from .layout import Joint
@@ -139,6 +140,15 @@ def tamed(joint: Joint, which: int, j: int) -> float:
     return clip(distance, _WILD * math.sqrt(variance)) if joint.counts[which, j] > _FEWEST and variance else distance
 
 
+@inline
+def _wander(joint: Joint, j: int) -> float:
+    """The variance that a channel has yet to show, over what it has shown. Few of a slow one's values are new."""
+    if not joint.variances[INNOVATIONS, j] > 0.0:
+        return 0.0
+    memory = joint.variances[VALUES, j] / joint.variances[INNOVATIONS, j]
+    return min(1e3, (T(53, 30.0) * memory / max(1.0, joint.counts[VALUES, j])) ** T(54, 2.0))
+
+
 @kernel
 def _snapshot(joint: Joint, which: int, channels: int) -> None:
     rows = joint.statistics[which].rows
@@ -153,7 +163,7 @@ def _snapshot(joint: Joint, which: int, channels: int) -> None:
     pivots, triangle, row = joint.pivots[which + 2], _triangle(joint, which, True), joint.vectors[1]
     for j in range(n):
         youth = 1.0 / max(1.0, joint.counts[which, j]) + (n / (n + joint.counts[which, j])) ** 2
-        pivots[j] = RIDGE + youth
+        pivots[j] = RIDGE + youth + (_wander(joint, j) if which == VALUES else 0.0)
         clear(triangle[j], width)
     for i in range(n):
         clear(row, width)

@@ -89,12 +89,11 @@ class Watched(OfTable):
             who = alarm.channel if alarm.key is None else f"{alarm.key} {alarm.channel}"
             texts[alarm.row] += f"{'; ' * bool(texts[alarm.row])}{who}: {alarm.kind}"
         times, parts = found.in_order(self.score, self.raised, self.active, texts)
-        dress = found.times and found.times.dress
-        label = dress.name if dress else "row"
+        dress, label = found.dress, found.dress.name
         columns = dict(
             zip([label, "score", "raised", "active", "alarms"], [times, *parts[:3], parts[3].tolist()], strict=True)
         )
-        return new_frame(columns, dress, label if not dress or dress.indexed else None)
+        return new_frame(columns, dress, label if dress.indexed else None)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a panel for each channel, with alarms and incidents. Those with alarms come first. Returns the axes."""

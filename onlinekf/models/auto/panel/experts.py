@@ -136,7 +136,10 @@ def _restart(panels: Panels, j: int) -> None:
 
 @inline
 def _take_seasons(panels: Panels, j: int, seasons: Rows[Season]) -> bool:
-    """Use those of the seasons that the ring holds a cycle of. Returns whether that is a change."""
+    """Use those of the seasons that the ring holds a cycle of. Returns whether that is a change.
+
+    A long season over a shorter one waits for a second cycle, as one cannot tell its pattern from an event.
+    """
     panel = panels.of[j]
     most_cells = min(panels.cell_count, YOUNG_CELLS if panel.rows < YOUTH else CELLS)
     changed = False
@@ -144,7 +147,9 @@ def _take_seasons(panels: Panels, j: int, seasons: Rows[Season]) -> bool:
     for k in range(SEASONS):
         swapped = 0.0 < seasons[1].period < seasons[0].period and k < 2
         season = seasons[1 - k if swapped else k]
-        if 0.0 < season.period <= min(panel.rows, panels.capacity) - 2.0 and season.size <= most_cells:
+        held = 0.0 < season.period <= min(panel.rows, panels.capacity) - 2.0 and season.size <= most_cells
+        untried = used > 0 and season.period > CELLS and panel.rows < 2.0 * season.period
+        if held and not untried:
             changed |= panel.seasons[used].period != season.period
             panel.seasons[used].period = season.period
             panel.seasons[used].size = season.size
