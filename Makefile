@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: demo test test-spark test-cluster test-mqtt test-lowest lint coverage bench docs
+.PHONY: demo test test-spark test-cluster test-live live-tools test-mqtt weights test-lowest lint coverage bench docs
 
 demo: .venv/with-plot
 	$(BIN)/onlinekf demo --plot demo.png
@@ -15,11 +16,22 @@ test-spark: .venv/with-test .venv/with-spark
 test-cluster: .venv/with-test .venv/with-spark
 	$(BIN)/pytest -q -m cluster tests/test_cluster.py
 
-test-mqtt: export PATH := $(PATH):/usr/sbin:/usr/local/sbin
-test-mqtt: .venv/with-test
-	@for tool in mosquitto mosquitto_sub mosquitto_pub; do command -v $$tool >/dev/null || { \
-		echo "$$tool is missing: apt install mosquitto mosquitto-clients, or brew install mosquitto"; exit 1; }; done
+# The service against real programs. On Debian and Ubuntu, those that are missing are installed.
+LIVE_TOOLS := mosquitto mosquitto_sub prometheus chromium openssl
+live-tools test-live test-mqtt: export PATH := $(PATH):/usr/sbin:/usr/local/sbin
+live-tools:
+	@for tool in $(LIVE_TOOLS); do command -v $$tool >/dev/null || { \
+		$(SUDO) apt-get update -qq && $(SUDO) apt-get install -y -qq --no-install-recommends \
+			mosquitto mosquitto-clients prometheus chromium openssl || { echo "install $$tool first"; exit 1; }; }; done
+
+test-live: .venv/with-test .venv/with-live-test live-tools
+	$(BIN)/pytest -q -m 'live or mqtt' tests/service tests/cli/test_mqtt.py
+
+test-mqtt: .venv/with-test live-tools
 	$(BIN)/pytest -q -m mqtt tests/cli/test_mqtt.py
+
+weights: .venv/with-training
+	$(BIN)/python -m training
 
 # The lowest declared version of each dependency, in an environment of its own.
 test-lowest: | $(BIN)/python

@@ -1,5 +1,6 @@
 """The commands' arguments and help."""
 
+import csv
 import functools
 import inspect
 from collections.abc import Callable
@@ -39,8 +40,18 @@ Out = Annotated[str | None, Option(metavar="FILE", help="Write to this file inst
 State = Annotated[str | None, Option(metavar="FILE", help="Checkpoint to this file, and resume from it.")]
 
 
+Live = Annotated[str, Argument(metavar="SOURCE", help="A table, - for standard input, or mqtt://HOST/TOPIC.")]
+Port = Annotated[int, Option(min=0, max=65535, metavar="N", help="The port of the page.")]
+Follow = Annotated[bool, Option("--follow", help="Follow the file as it grows and is rotated.")]
+
+
 def _text(metavar: str, text: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=text)
+
+
+def _listed(text: str | None) -> tuple[str, ...]:
+    names = next(csv.reader([" ".join(text.splitlines())])) if text else []
+    return tuple(dict.fromkeys(name.strip() for name in names))
 
 
 def _table_options(
@@ -57,21 +68,12 @@ def _table_options(
     skip_bad: Annotated[bool, Option("--skip-bad", help="Skip and count bad rows, instead of stopping.")] = False,
     keep_codes: Annotated[bool, Option("--keep-codes", help="Read numbers such as -999 as they stand.")] = False,
 ) -> Any:
-    import csv
-
     from ..io.tables.sheet import Options
-
-    def listed(text: str | None) -> tuple[str, ...]:
-        return (
-            tuple(dict.fromkeys(name.strip() for name in next(csv.reader([" ".join(text.splitlines())]))))
-            if text
-            else ()
-        )
 
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     with usage():
         how = long, delimiter, decimal, dates, tz, encoding, header, skip_bad, keep_codes
-        return Options(listed(columns), listed(time), tuple(na or ()), None, None, *how)
+        return Options(_listed(columns), _listed(time), tuple(na or ()), None, None, *how)
 
 
 def _reads_tables(command: Callable[..., None]) -> Callable[..., None]:
@@ -102,11 +104,46 @@ def _top(
 
 
 @app.command(epilog="\b\nExample:\n  onlinekf demo --plot demo.png")
-def demo(plot: Plot = None) -> None:
+def demo(
+    plot: Plot = None,
+    live: Annotated[bool, Option("--live", help="Replay the feed on the page of `serve`.")] = False,
+    port: Port = 8765,
+) -> None:
     """Forecast a real sensor feed, fill its gaps and catch its faults."""
-    from .commands.demo import show
+    from .commands.demo import replay, show
 
-    show(plot)
+    replay(port) if live else show(plot)
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  onlinekf serve 'mqtt://localhost/plant/#' --state plant.db --publish onlinekf
+  onlinekf serve sensors.csv
+
+\b
+The environment may hold ONLINEKF_TOKEN, ONLINEKF_MQTT_USER, ONLINEKF_MQTT_PASSWORD
+and ONLINEKF_MQTT_CA, a file of certificates to trust."""
+)
+@_reads_tables
+def serve(
+    options: Any,
+    source: Annotated[
+        str | None, Argument(metavar="[SOURCE]", help="mqtt://HOST/TOPIC, mqtts://, a growing file, or -.")
+    ] = None,
+    host: Annotated[str, _text("ADDRESS", "Any but the loopback needs ONLINEKF_TOKEN.")] = "127.0.0.1",
+    port: Port = 8765,
+    state: State = None,
+    key: Key = None,
+    publish: Annotated[str | None, _text("TOPIC", "Send alarms, incidents and forecasts under this topic.")] = None,
+) -> None:
+    """Forecast and watch live feeds, with a page, an HTTP API and metrics for Prometheus.
+
+    Rows come from the SOURCE, or by POST to /api/rows.
+    """
+    from .commands.serve import serve
+
+    serve(source, options, host, port, state, key, publish)
 
 
 @app.command("inspect", epilog="\b\nExample:\n  onlinekf inspect sensors.csv")
@@ -129,7 +166,11 @@ Examples:
 def forecast(
     options: Any,
     file: File,
-    horizon: Annotated[str, _text("N|36h", "How far ahead: a number of rows, or a duration.")] = "24",
+    horizon: Annotated[str | None, _text("N|36h", "Rows or a duration; 24, or as far as the inputs go.")] = None,
+    holidays: Annotated[str | None, _text("CODE", "A country or region, such as DE or US-NY.")] = None,
+    inputs: Annotated[
+        str | None, _text("A,B", "Columns that are known ahead: their rows go on past the channels'.")
+    ] = None,
     key: Key = None,
     freq: Freq = None,
     level: Level = 0.9,
@@ -143,7 +184,7 @@ def forecast(
     from .commands.forecast import forecast
     from .job import Job
 
-    forecast(Job(file, key, freq, out, plot, level=level), options, horizon)
+    forecast(Job(file, key, freq, out, plot, level=level), options, horizon, holidays, _listed(inputs))
 
 
 @app.command(
@@ -183,7 +224,11 @@ Examples:
 @_reads_tables
 def watch(
     options: Any,
-    file: File,
+    file: Live,
+    follow: Follow = False,
+    incidents: Annotated[
+        bool, Option("--incidents", help="Write a line when an incident opens, and one when it ends.")
+    ] = False,
     false_alarms: Annotated[
         float | None, _text("SHARE", "The share of sound values that may raise an alarm; 0.0001 by default.")
     ] = None,
@@ -198,13 +243,13 @@ def watch(
 ) -> None:
     """Write a JSON line for each alarm, as it happens.
 
-    A line has the time, channel, kind, value and expected value, and the time since when. The kinds are spike,
-    shift, noisy, stuck and silent.
+    A line has the time, channel, kind, value and expected value, the time since when, and the number of its
+    incident. The kinds are spike, shift, noisy, stuck, silent and relation.
     """
     from .commands.watch import watch
     from .job import Job
 
-    watch(Job(file, key, freq, out, plot, state), options, false_alarms, silence)
+    watch(Job(file, key, freq, out, plot, state, follow=follow), options, false_alarms, silence, incidents)
 
 
 @app.command(
@@ -217,7 +262,8 @@ Examples:
 @_reads_tables
 def run(
     options: Any,
-    file: File,
+    file: Live,
+    follow: Follow = False,
     p: Annotated[int | None, Option("--p", min=0, metavar="N", help="Autoregressive lags; 2 by default.")] = None,
     q: Annotated[int | None, Option("--q", min=0, metavar="N", help="Moving-average lags; 0 by default.")] = None,
     forgetting: Annotated[float | None, _text("F", "The weight that each row leaves the past; 1 by default.")] = None,
@@ -242,7 +288,7 @@ def run(
     from .job import Job
 
     shape = {name: value for name, value in {"p": p, "q": q, "forgetting": forgetting}.items() if value is not None}
-    stream(Job(file, key, freq, out, plot, state, level), options, shape, model, auto, horizon)
+    stream(Job(file, key, freq, out, plot, state, level, follow), options, shape, model, auto, horizon)
 
 
 @app.command(

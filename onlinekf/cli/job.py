@@ -20,6 +20,7 @@ class Job(NamedTuple):
     plot: str | None
     state: str | None = None
     level: float = 0.9
+    follow: bool = False
 
     def checked(self, model: str | None = None) -> "Job":
         """Fail now if its files cannot be written. `model` is one more that is read."""
@@ -41,9 +42,9 @@ class Job(NamedTuple):
     def reading(self, options: Options) -> Options:
         return dataclasses.replace(options, key=self.key, freq=self.freq)
 
-    def auto(self) -> Any:
+    def auto(self, holidays: str | None = None) -> Any:
         with usage():
-            return okf.Auto(freq=INFER if self.freq in (None, INFER) else given_grid(self.freq).freq)
+            return okf.Auto(freq=INFER if self.freq in (None, INFER) else given_grid(self.freq).freq, holidays=holidays)
 
 
 def length(option: str, text: str, least: int = 1) -> int | str:

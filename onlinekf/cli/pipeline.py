@@ -20,6 +20,7 @@ from ..io.tables.grid import INFER, Grid, inferred_grid
 from ..io.tables.sheet import Options
 from ..io.tables.table import Table
 from ..io.tables.times import Numbered, Row, instant
+from ..service import streams
 from ..stream.time.calendar import Frequency
 from ..stream.time.clock import Clock
 from ..stream.time.stamps import Times, read_times, to_datetime
@@ -80,13 +81,13 @@ class Feed:
     `model` is the state's model, and `saved` what a command kept beside it; both are None at a first start.
     """
 
-    def __init__(self, file: str, state: str | None = None) -> None:
-        self.file, self.state = file, state
+    def __init__(self, file: str, state: str | None = None, follow: bool = False) -> None:
+        self.file, self.state, self._follow = file, state, follow
         self.model: Any = None
         self.saved: dict[str, Any] | None = None
         self.repeated, self._unsaved, self._whole, self._due = 0, True, True, 0.0
         self.count, self._span = 0, list[Any]()
-        if file != "-":
+        if file != "-" and not streams.is_broker(file):
             os.stat(file)
 
     def __enter__(self) -> Self:
@@ -112,7 +113,8 @@ class Feed:
         self._grid.last.update(self.saved["last"] if self.saved else {})
         clocks = self.saved.get("clocks", {}) if self.saved else {}
         self._grid.clocks.update({key: Clock("infer").restored(clock) for key, clock in clocks.items()})
-        self.table = Table(self.file, options, tell, carries, grows, sorts=timed)
+        source = streams.open_stream(self.file, self._follow, tell, self._stack)
+        self.table = Table(source, options, tell, carries, grows, sorts=timed)
         self._grid.survey(self.table.grid, self.table.first_times)
         self._stack.callback(self.table.close)
         self._size = max(1, _BATCH_CELLS // len(self.table.names))

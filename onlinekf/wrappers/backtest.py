@@ -116,9 +116,9 @@ def backtest(
     return Backtest(twin.channels.names, level, *tally.scores(tally.sums), dress)  # type: ignore[call-arg, arg-type]
 
 
-def tally_of(model: Any, Y: Any, t: Any, horizon: int, level: float, start: int) -> Tally:
+def tally_of(model: Any, Y: Any, t: Any, horizon: int, level: float, start: int, X: Any = None) -> Tally:
     """A backtest's sums, which can be added to another's."""
-    return _tally(*_prepared(model, Y, None, t), horizon, level, start)
+    return _tally(*_prepared(model, Y, X, t), horizon, level, start)
 
 
 def ahead_of_each(model: Any, Y: Any, t: Any, horizon: int, level: float) -> tuple[Names, Array]:

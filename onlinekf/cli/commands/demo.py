@@ -1,6 +1,9 @@
 """`onlinekf demo`."""
 
 import datetime as dt
+import itertools
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,14 +12,18 @@ from river import datasets
 import onlinekf as okf
 
 from ...io import plots as files
+from ...service.readings import Reading
+from ...service.sources import Rows
 from ...stream import plots
 from ...stream.flags import held
 from ...stream.results import cells
 from ...stream.time.stamps import Times, read_times
 from ...wrappers.monitor.results import draw
-from ..console import usage, write
+from ..console import tell, usage, write
+from .serve import run_service
 
 _HORIZON, _LEVEL, _HOLE, _EVERY, _WEEK = 24, 0.9, 6, 53, 168
+_LIVE_FROM, _LIVE_SECONDS = 0.68, 0.4
 
 
 def _feed() -> tuple[Times, np.ndarray]:
@@ -24,7 +31,21 @@ def _feed() -> tuple[Times, np.ndarray]:
     known = {row["Time"].astimezone(dt.UTC): flow for row, flow in datasets.WaterFlow()}
     first, hour = min(known), dt.timedelta(hours=1)
     hours = [first + step * hour for step in range((max(known) - first) // hour + 1)]
-    return read_times(hours), np.array([[known.get(time, np.nan)] for time in hours])
+    return read_times(hours), np.array([[known.get(hour, np.nan)] for hour in hours])
+
+
+def _readings(_: Any) -> Iterator[Reading]:
+    """Most of the feed at once, and then a few hours each second. It starts again at its end."""
+    times, flow = _feed()
+    hours, start = itertools.cycle(flow[:, 0].tolist()), times.labels()[0]
+    for hour, value in enumerate(hours):
+        time.sleep(_LIVE_SECONDS if hour > _LIVE_FROM * len(flow) else 0)
+        if value == value:
+            yield Reading("pipeline", start + dt.timedelta(hours=hour), {"flow": value})
+
+
+def replay(port: int) -> None:
+    run_service(lambda _: Rows(_readings, tell), "127.0.0.1", port, None, None)
 
 
 def _rmse(errors: np.ndarray) -> float:

@@ -29,7 +29,7 @@ def stream(
     if auto and (shape or path):
         raise UsageError(f"--auto needs no settings, so it does not go with --{next(iter(shape), 'model')}")
     job = job.checked(None if path == job.state else path)
-    with Feed(job.file, job.state) as feed:
+    with Feed(job.file, job.state, job.follow) as feed:
         with feed.signals.deferred():
             model = _starting_model(job, feed, shape, path, auto)
         if saved := feed.saved:

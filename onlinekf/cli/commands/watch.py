@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import datetime as dt
 import functools
 import json
 import math
@@ -13,6 +12,7 @@ import numpy as np
 import onlinekf as okf
 
 from ...io import plots
+from ...io.events import IncidentNews, Record, alarm_record
 from ...io.tables.sheet import Options
 from ...wrappers.monitor.layout import KINDS
 from ...wrappers.monitor.results import Alarm, draw
@@ -25,9 +25,9 @@ from ..silence import HEARTBEAT, Silence, seconds
 _PLOTTED = 20_000
 
 
-def watch(job: Job, options: Options, false_alarms: float | None, silence: str | None) -> None:
+def watch(job: Job, options: Options, false_alarms: float | None, silence: str | None, incidents: bool) -> None:
     job, limit = job.checked(), None if silence is None else seconds(silence)
-    with Feed(job.file, job.state) as feed:
+    with Feed(job.file, job.state, job.follow) as feed:
         job, model = _starting_model(job, feed, false_alarms)
         table = feed.open_table(job.reading(options), timed=True, grows=True)
         source, known = table.sheet.source, list(model.names)
@@ -38,11 +38,17 @@ def watch(job: Job, options: Options, false_alarms: float | None, silence: str |
         quiet = Silence(limit, feed.step, (feed.saved or {}).get("silent", ()))
         report, counts = Report(feed, job.plot, _PLOTTED), collections.Counter[tuple[Any, str]]()
 
+        news = IncidentNews(model.incidents)
+
+        def write(records: list[Record]) -> None:
+            if records:
+                out.write("".join(json.dumps(record) + "\n" for record in records))
+            if records and source.live:
+                feed.save_soon()
+
         def say(alarms: list[Alarm]) -> None:
             counts.update((alarm.channel, alarm.kind) for alarm in alarms)
-            if alarms:
-                out.write("".join(map(_line, alarms)))
-                feed.save_soon() if source.live else None
+            write([alarm_record(alarm) for alarm in alarms if not incidents or not alarm.incident])
 
         def idle() -> None:
             for key, since, time in quiet.overdue():
@@ -64,6 +70,7 @@ def watch(job: Job, options: Options, false_alarms: float | None, silence: str |
                 result = model.replay(batch.keys, Y, t=batch.t) if job.key else model.replay(Y, t=batch.t)
                 alarms = quiet.fresh([_dated(alarm, batch) for alarm in result.alarms])
                 say(alarms)
+                write(list(news.of(result.incidents)) if incidents else [])
                 if source.live or quiet.told:
                     quiet.heard(batch, table.names)
                 report.add(batch)
@@ -88,14 +95,6 @@ def _dated(alarm: Alarm, batch: Batch) -> Alarm:
     time = batch.times[alarm.row]
     since = alarm.since if batch.t else time - alarm.delay if isinstance(time, int) else None
     return dataclasses.replace(alarm, time=time, since=since)
-
-
-def _line(alarm: Alarm) -> str:
-    def plain(value: Any) -> Any:
-        return value.isoformat() if isinstance(value, dt.date) else value if value == value else None
-
-    fields = ["time", *["key"] * (alarm.key is not None), "channel", "kind", "value", "expected", "since"]
-    return json.dumps({name: plain(getattr(alarm, name)) for name in fields}) + "\n"
 
 
 def _with_alarms(batch: Batch, alarms: list[Alarm]) -> list[tuple[list[float], list[Alarm]]]:

@@ -93,6 +93,18 @@ class Headers:
                 naming += [row] * (not any(self.kind(cell) == "date" for cell in row))
         return start or int(len(rows) > 1 and self._is_numbering(rows[0][1], run[-1][1]))
 
+    def _own_block(self, above: Rows, values: list[int]) -> int:
+        """The first line that may be the header. A line with figures ends a block about something else."""
+        named = False
+        for place in reversed(range(len(above))):
+            row = above[place][1]
+            figures = any(self.kind(cell) in ("number", "date") for cell in row)
+            if figures and named:
+                return place + 1
+            names = {row[j] for j in values if j < len(row) and row[j] and not _UNIT.fullmatch(row[j])}
+            named |= not figures and len(names) == len(values)
+        return 0
+
     def _merit(self, at: int, row: list[str], kinds: list[str], apart: bool) -> tuple[Any, ...]:
         """Of a line as the header. Lines of units or of codes may be nearer to the body."""
         width, cells = len(kinds), [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
@@ -114,10 +126,11 @@ class Headers:
         values = [j for j, kind in enumerate(kinds) if kind == "number"]
         index = self._start(rows, kinds, run)
         line = rows[index][0]
+        first = self._own_block(rows[:index], values)
         candidates = [
             (self._merit(at, row, kinds, line - at > index - place), at, row)
             for place, (at, row) in enumerate(rows[:index])
-            if self._can_name(row, values)
+            if place >= first and self._can_name(row, values)
         ]
         _, at, header = max(candidates, default=((), 0, []))
         used, header = self._joined(at, header, rows[:index], values)

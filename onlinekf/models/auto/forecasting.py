@@ -49,7 +49,6 @@ def prepare(auto: AutoState, j: int, unit: float, learning: bool) -> None:
     if not auto.asleep:
         start_example(auto, j, horizon, example)
         channel.claim = bands.predict(auto, j, f.band_of(horizon), example, auto.regressions.effects[j])
-    deviation = own_deviation(auto, j, horizon, position)
     change = blend(auto, j, horizon, channel.panel_next, channel.claim, weighing, unit, auto.spreads[j])
     channel.own_next = channel.value + change
     channel.next = channel.own_next + _clue_correction(auto, j, example, horizon)

@@ -35,7 +35,7 @@ def _threshold(habits: Habits, which: int) -> float:
     caution = (
         (T(41, 1.0) if which == VALUES else T(42, 1.0))
         if habits.frozen == 1.0
-        else (T(43, 1.5) if which == VALUES else T(44, 1.5))
+        else (T(43, 3.0) if which == VALUES else T(44, 2.0))
     )
     return caution * youth * joint.records[which, thresholds.THRESHOLD] * joint.statistics[which].usual
 

@@ -15,14 +15,15 @@ from .thresholds import THRESHOLD, VALUES, note
 
 # For each statistic: jump, novelty, bias, level, roughness.
 _SHARES = 0.5, 0.05, 0.15, 0.15, 0.15  # of the false alarms
-_LEAST = 3.1, 0.033, 0.48, 0.83, 2.9  # thresholds
+_LEAST = 3.6, 0.066, 0.48, 0.83, 2.9  # thresholds
 _MOST = 590.0, 0.24, 3.2, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
-_REACH = 0.41, 1.2, 0.16, 0.46, 0.26  # how far a threshold lies beyond the peaks, in their spacings
-_CAUTION = 0.59, 0.57, 0.71, 0.61, 0.81  # and farther for each other channel, as all of them are tried on each row
-_YOUTH = 330.0, 410.0, 270.0, 190.0, 100.0  # after so many values, a threshold is still twice as high
+_REACH = 0.3, 0.36, 0.23, 0.27, 0.26  # how far a threshold lies beyond the peaks, in their spacings
+_CAUTION = 0.42, 0.47, 1.6, 0.2, 0.81  # and farther for each other channel, as all of them are tried on each row
+_YOUTH = 500.0, 100.0, 260.0, 91.0, 100.0  # after so many values, a threshold is still twice as high
 _FROZEN_CAUTION = 1.7, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
 
 _BODY, _SHOULDER, _GAUSSIAN_RATIO = 0.25, 0.05, 1.704  # the shares beyond the two quantiles; their ratio if normal
+_TAIL_REACH, _TAIL_POWER = 3.0, 10.0  # times the shoulder, for a normal tail; and how fast that grows for a heavier one
 _MARGIN = 0.015  # of the largest peak, where the peaks are all alike
 _COUNTED = 1.02  # a value counts as at most this times its threshold, so a fault raises that only a little
 _MODEL_SHARE = 0.67  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
@@ -69,7 +70,7 @@ def _tail_threshold(habits: Habits, channel: Channel) -> float:
         return math.inf
     heaviness = max(1.0, channel.shoulder / channel.body / _GAUSSIAN_RATIO)
     rarity = math.sqrt(math.log(habits.false_alarms) / math.log(1e-4))
-    return T(60, 2.6) * rarity * channel.shoulder * heaviness ** (T(61, 2.0) * rarity**2)
+    return _TAIL_REACH * rarity * channel.shoulder * heaviness ** (_TAIL_POWER * rarity**2)
 
 
 @inline
@@ -82,14 +83,10 @@ def _track_quantile(quantile: float, value: float, above: float, rate: float) ->
 def threshold(habits: Habits, j: int, k: int) -> float:
     channel = habits.channel[j]
     record = habits.records[j * STATISTICS + k]
-    found = record[THRESHOLD] if record[VALUES] > 32.0 else 3.0 * (_LEAST[k] * T(100 + k, 1.0))
+    found = record[THRESHOLD] if record[VALUES] > 32.0 else 3.0 * _LEAST[k]
     if habits.frozen != 1.0:  # a few peaks say too little of the tail
-        youth = 1.0 + (_YOUTH[k] * T(130 + k, 1.0)) * min(1.0, 1e-4 / habits.false_alarms) / channel.count
-        return (
-            max(min(found, _tail_threshold(habits, channel)), youth * (_LEAST[k] * T(100 + k, 1.0)))
-            if k == JUMP
-            else youth * found
-        )
+        youth = 1.0 + _YOUTH[k] * min(1.0, 1e-4 / habits.false_alarms) / channel.count
+        return max(min(found, _tail_threshold(habits, channel)), youth * _LEAST[k]) if k == JUMP else youth * found
     if k == LEVEL and channel.change > 0.0:
         wander = max(1.0, 2.0 * (channel.spread / channel.change) ** 2)  # 1 / (1 - the autocorrelation)
         return max((_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found, _WANDER * wander**_WANDER_POWER)
@@ -111,19 +108,19 @@ def learn_habits(habits: Habits, j: int, y: float, error: float, found: Vec, sou
     stricter = math.sqrt(math.sqrt(1e-4 / habits.false_alarms))
     for k in range(STATISTICS if count > 16.0 and sound else 0):
         record = habits.records[j * STATISTICS + k]
-        caution = 1.0 + (_CAUTION[k] * T(150 + k, 1.0)) * others
-        value = min(found[k], _COUNTED * max(record[THRESHOLD], 1.2 * (_LEAST[k] * T(100 + k, 1.0))))
+        caution = 1.0 + _CAUTION[k] * others
+        value = min(found[k], _COUNTED * max(record[THRESHOLD], 1.2 * _LEAST[k]))
         if k == NOVELTY and count < 200.0:
             value = min(value, 0.05)  # at first, much is new
         note(
             record,
             value,
             _SHARES[k] * habits.false_alarms,
-            (_LEAST[k] * T(100 + k, 1.0)),
-            (_REACH[k] * T(120 + k, 1.0)) * caution,
+            _LEAST[k],
+            _REACH[k] * caution,
             _MARGIN * caution,
         )
-        record[THRESHOLD] = min(record[THRESHOLD], (_MOST[k] * T(110 + k, 1.0)) * stricter)
+        record[THRESHOLD] = min(record[THRESHOLD], _MOST[k] * stricter)
     if sound and found[JUMP] > 0.0:
         rate = max(0.003, 3.0 / (count + 20.0))
         channel.body = _track_quantile(channel.body, found[JUMP], _BODY, rate)
