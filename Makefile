@@ -11,7 +11,7 @@ test: .venv/with-test
 	$(BIN)/pytest -q -n auto
 
 test-spark: .venv/with-test .venv/with-spark
-	$(BIN)/pytest -q -m spark tests/test_spark.py
+	$(BIN)/pytest -q -m spark tests/test_spark.py tests/test_dependencies.py
 
 test-cluster: .venv/with-test .venv/with-spark
 	$(BIN)/pytest -q -m cluster tests/test_cluster.py
@@ -44,7 +44,8 @@ test-lowest: | $(BIN)/python
 	$(BIN)/uv pip install -q --python .venv/lowest -c .venv/lowest/pins.txt -e '.[test]'
 	.venv/lowest/bin/pytest -q -n auto
 
-docs: .venv/with-docs
+docs: .venv/with-docs .venv/with-test
+	MPLBACKEND=Agg $(BIN)/python -m docs.pictures
 	$(BIN)/zensical build --strict
 
 lint: .venv/with-test

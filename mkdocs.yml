@@ -29,7 +29,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Guides: [forecasting.md, filling.md, monitor.md, kalman.md, nowcasting.md, many-feeds.md, spark.md, migrating.md]
+  - Guides: [forecasting.md, filling.md, monitor.md, serve.md, kalman.md, nowcasting.md, many-feeds.md, spark.md, migrating.md]
   - Models: [choosing.md, auto.md, varma.md, arima.md, factor.md, rls.md, river.md]
   - Reference: [time.md, command-line.md, tables.md, checkpoints.md, api.md]
   - Background: [benchmarks.md, architecture.md, sources.md]

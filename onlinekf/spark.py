@@ -216,7 +216,8 @@ def estimate(
     ----------
     prototype
         A forecaster, or a `Monitor`, which adds columns of `alarms` and their `incident`.
-        The inputs that it has names for are read from those columns. With a `freq` it is given the times, on the session's clock.
+        The inputs that it has names for are read from those columns.
+        With a `freq` it is given the times, on the session's clock.
     channels
         By default the prototype's, or else every other column of numbers.
     buckets

@@ -20,7 +20,7 @@ compiled = pytest.mark.compiled
 @compiled
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "```" in page.read_text() and page.stem not in ("spark", "index", "architecture")],
+    [page for page in PAGES if "```" in page.read_text() and page.stem not in ("spark", "index", "serve")],
     ids=lambda page: page.stem,
 )
 def test_a_page_runs(page, tmp_path, monkeypatch):

@@ -31,10 +31,15 @@ FLOORS = [
     "models",
     "wrappers",
     "io",
+    "service",
     "cli",
     "spark",
 ]
-UNKNOWN = {"wrappers": {"models"}, "io": {"models", "wrappers", "linalg", "steps", "statespace"}}
+UNKNOWN = {
+    "wrappers": {"models"},
+    "service": {"models", "linalg", "steps", "statespace"},
+    "io": {"models", "wrappers", "linalg", "steps", "statespace"},
+}
 UNKNOWN |= dict.fromkeys(["cli", "spark"], {"models", "linalg", "steps", "statespace", "runtime"})
 PEERS = {"statsmodels", "filterpy", "simdkalman", "statsforecast", "sklearn"}
 compiled = pytest.mark.compiled

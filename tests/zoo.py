@@ -14,6 +14,14 @@ COLUMNS["a"][5::7] = COLUMNS["b"][3::5] = np.nan
 ROWS = [dict(zip(COLUMNS, values)) for values in np.array([*COLUMNS.values()]).T.tolist()]
 
 
+def stay(state, dt):
+    return state
+
+
+def read(state):
+    return state
+
+
 def _filter():
     model = okf.StateSpace([[1, 1], [0, 1]], [[1, 0], [1, 1]], [0.1, 0.01], 1.0, names=["a", "b"])
     return okf.KalmanFilter(model, gate=4)
@@ -33,11 +41,26 @@ RELEASED = {
     "surprise": lambda: okf.Surprise(_filter()),
 }
 ESTIMATORS = [c for name in okf.__all__ if inspect.isclass(c := getattr(okf, name)) and issubclass(c, base.Estimator)]
-ZOO = RELEASED | {  # a new estimator joins the shared checks by its entry in the registry
-    kind.__name__.lower(): lambda kind=kind: kind(**next(iter(kind._unit_test_params())))
-    for kind in ESTIMATORS
-    if kind not in {type(make()) for make in RELEASED.values()}
+TRACKERS = {  # of two channels, where river's checks need one
+    "switchingfilter": lambda: okf.SwitchingFilter(
+        [okf.StateSpace(np.eye(2), np.eye(2), noise, 1.0, names=["a", "b"]) for noise in (0.1, 2.0)]
+    ),
+    "unscentedfilter": lambda: okf.UnscentedFilter(stay, read, 1.0, 1.0, [0.0, 0.0], 1.0, names=["a", "b"]),
 }
+ZOO = (
+    RELEASED
+    | {  # a new estimator joins the shared checks by its entry in the registry
+        kind.__name__.lower(): lambda kind=kind: kind(**next(iter(kind._unit_test_params())))
+        for kind in ESTIMATORS
+        if kind not in {type(make()) for make in RELEASED.values()}
+    }
+    | TRACKERS
+)
+
+
+def load(path, name):
+    """No checkpoint holds a function."""
+    return okf.load(path, **{"move": stay, "measure": read} if name == "unscentedfilter" else {})
 
 
 def drive(model, rows):

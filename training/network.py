@@ -1,4 +1,4 @@
-"""The weigher in torch, and its loss. A test holds it equal to the compiled one."""
+"""The weigher in torch, and its loss."""
 
 from statistics import NormalDist
 

@@ -186,7 +186,7 @@ class Feed:
         for line, row in rows:
             before = position.rows, position.digest
             try:
-                if position.advance(row):
+                if self.state and position.advance(row):
                     self.repeated += 1
                 else:
                     steps += self._grid.steps(self.table.sheet, line, row)

@@ -112,7 +112,7 @@ def _read_sources() -> dict[str, bytes]:
 
 
 def holds_kernels(module: str, source: bytes) -> bool:
-    return ".runtime." in module or b"jit import" in source
+    return ".runtime." in module or b"jit import" in source or b"fields import" in source
 
 
 _SOURCES = _read_sources()

@@ -4,6 +4,7 @@ So a step is compiled once, however many loops use it, and each loop once, howev
 table holds the address of its layout's `Links`, which hold those of the entries.
 """
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,11 @@ STEP, FORECAST = range(2)
 _KNOWN: dict[float, "Links"] = {}
 
 
-class Links:
+class Links(ModuleType):
+    """As a module, it is left out of river's count of a model's memory, which would else wander through numba."""
+
     def __init__(self) -> None:
+        super().__init__("links")
         self._addresses = np.zeros(2, np.int64)
         self.entries: dict[int, Entry] = {}
         self.address = float(self._addresses.ctypes.data)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
-from ..io.events import Record
+from ..wrappers.monitor.records import Record
 from . import limits
 from .feed import Feed, time_kind
 from .readings import Reading
@@ -35,7 +35,7 @@ class Engine:
     """Others read `feeds` under the `lock`. `listeners` get each "alarms" and "incidents" record."""
 
     def __init__(self, store: Store, tell: Callable[[str, str], None]) -> None:
-        self.store, self._tell = store, tell
+        self.store, self._log = store, tell
         self.lock = threading.Lock()
         self.feeds = {key: Feed.load(key, saved) for key, saved in store.checkpoints()}
         self.counts = collections.Counter[str]()  # of rows that were learnt or repeated, and messages ignored or bad
@@ -54,6 +54,10 @@ class Engine:
             self._learn(reading)
         self.counts.clear()
         self.alarm_counts.clear()
+
+    def _tell(self, level: str, message: str) -> None:
+        with contextlib.suppress(OSError):  # the log may be on the disk that is full
+            self._log(level, message)
 
     def start(self) -> None:
         self._thread.start()

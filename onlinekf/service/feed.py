@@ -12,9 +12,9 @@ import numpy as np
 import onlinekf as okf
 
 from ..io import checkpoint
-from ..io.events import IncidentNews, Record, alarm_record, incident_record, plain
 from ..io.tables.times import instant
 from ..stream.frames import headings
+from ..wrappers.monitor.records import IncidentNews, Record, alarm_record, incident_record, plain
 from . import limits
 from .readings import Reading
 

@@ -10,9 +10,9 @@ from concurrent.futures import Future
 from typing import Any, Protocol
 from urllib.parse import quote
 
-from ..io.events import Record
 from ..io.tables.sheet import Options
 from ..io.tables.table import Table
+from ..wrappers.monitor.records import Record
 from .broker import Broker
 from .engine import Delivery, Engine
 from .feed import Feed

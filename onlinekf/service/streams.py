@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..io.tables.ahead import ReadAhead
+from ..io.ahead import ReadAhead
 from . import limits
 from .broker import SCHEMES, Broker
 

@@ -7,8 +7,8 @@ import numpy as np
 
 import onlinekf as okf
 
-from ..io.events import Record, plain
 from ..io.tables.times import instant
+from ..wrappers.monitor.records import Record, plain
 from . import limits
 from .engine import Engine
 from .feed import Feed

@@ -108,8 +108,8 @@ def _add_api(app: FastAPI, engine: Engine, key_name: str | None) -> None:
         readings, done = None, Future[int]()
         try:
             readings = await _readings(request, key_name)
-            if engine.disk_trouble and engine.waiting:
-                raise OSError(engine.disk_trouble)
+            if engine.disk_trouble and engine.waiting or not engine.running:
+                raise OSError(engine.disk_trouble or "the live loop has failed: see the log")
             engine.submit(Delivery(readings, done, waits=False))
             learnt = await asyncio.shield(asyncio.wrap_future(done))
         except queue.Full:

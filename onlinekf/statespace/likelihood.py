@@ -1,7 +1,7 @@
 """Maximum likelihood by BFGS."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -77,9 +77,17 @@ def grows(series: Array) -> bool:
     if len(values) < 20:
         return False
     steps = np.diff(values[:: max(1, len(values) // 20)])  # long steps see through noise
-    return bool(
-        abs(steps.mean()) * np.sqrt(len(steps)) > _STEADY * steps.std() > 0 or (steps == steps[0]).all() and steps[0]
-    )
+    one_way = (steps > 0).all() or (steps < 0).all()  # as growth by a factor is, whose steps are far from even
+    return bool(one_way or abs(steps.mean()) * np.sqrt(len(steps)) > _STEADY * steps.std() > 0)
+
+
+def warn_of_trends(names: Sequence[Hashable], rows: Array) -> None:
+    """After a stationary model has been fitted to these rows."""
+    if growing := [name for name, series in zip(names, rows.T, strict=True) if grows(series)]:
+        warnings.warn(
+            f"there are steady trends in {growing!r:.200}, which a stationary model will not continue: difference them",
+            stacklevel=3,
+        )
 
 
 def wanders(series: Array, inputs: Array) -> bool:

@@ -10,8 +10,8 @@ from ..runtime.pointers import Array
 from ..steps.family import Family
 from ..steps.passes import Pass
 from .flags import UNSEEN, Flags
+from .interface.saved import Saved
 from .ports import KINDS, Port
-from .saved import Saved
 from .tables import Names, Rejects, Table, as_row, as_table, matched
 from .time.clock import Clock
 

@@ -14,6 +14,8 @@ from ..runtime.pointers import Array
 from .tables import Names, Table
 
 UNSEEN, ONES, BINARY = range(3)
+_LARGEST_COUNT = 10
+_FEWEST_FITTED = 40  # rows
 
 
 class Flags(NamedTuple):
@@ -90,6 +92,11 @@ class Flags(NamedTuple):
                     "give 0 to switch it off, or None to hold it",
                     stacklevel=6,
                 )
+            if habit == UNSEEN and _looks_like_events(column, absent[:, j]):
+                warnings.warn(
+                    f"input {name!r} is left out of most rows, and keeps its last value there: give 0 if it is off",
+                    stacklevel=6,
+                )
             column[absent[:, j] & seen & ~zero & ~other] = 0.0
             habits[name] = BINARY if zero[-1] else ONES if seen[-1] else UNSEEN
             if other[-1] or left_on:
@@ -97,6 +104,13 @@ class Flags(NamedTuple):
         return table._replace(
             values=values, names=table.names and tuple(names + gone) or tuple(gone) or table.names
         ), habits
+
+
+def _looks_like_events(column: Array, absent: Array) -> bool:
+    """Small counts that are written only when they are not zero, at no regular step."""
+    rows = np.flatnonzero(~np.isnan(column))
+    counts = np.isin(column[rows], range(1, _LARGEST_COUNT + 1)).all() and (column[rows] > 1).any()
+    return bool(counts and len(rows) > 4 and absent.mean() > 0.5 and len(set(np.diff(rows))) > 2)
 
 
 def held(inputs: Array, last: Array) -> Array:
@@ -110,3 +124,22 @@ def backfilled(inputs: Array, default: Array) -> Array:
     """The same, and before an input's first value that value; 0 if it is a flag's 1; `default` if it has none."""
     first = held(inputs[::-1], default)[-1]
     return held(inputs, np.where((first == 1) & np.isnan(inputs[0]), 0.0, first))
+
+
+def from_the_inputs_start(rows: Array, inputs: Array, names: Names, lags: Any = 0) -> tuple[Array, Array]:
+    """For a batch fit: the rows before an input was recorded, and those that its `lags` reach, become gaps.
+
+    If too few would be left, all stay, and the input counts as having stood at its first value.
+    """
+    if not inputs.size or not np.isnan(inputs[0]).any():
+        return rows, inputs
+    complete, firsts = backfilled(inputs, np.zeros(inputs.shape[1])), (~np.isnan(inputs)).argmax(axis=0)
+    starts = np.where((firsts > 0) & (complete[0] != 0), firsts + lags, 0)
+    if len(rows) - (late := int(starts.max())) < min(_FEWEST_FITTED, late):
+        warnings.warn(
+            f"input {names[starts.argmax()]!r} starts too late to fit from there, so before then it counts as its "
+            "first value",
+            stacklevel=3,
+        )
+        late = 0
+    return np.where(np.arange(len(rows))[:, None] < late, np.nan, rows), complete

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from river.time_series import base
 
 from .. import checks
 from ..errors import InputError
@@ -17,12 +16,13 @@ from ..runtime.pointers import Array
 from ..statespace import inference
 from ..statespace.system import Linear
 from ..steps import passes
+from .interface.river_base import RiverForecaster
+from .interface.types import Horizon, RowLike, Seed, TableLike, Time, TimesLike
 from .layout import Laid, report
 from .results import Cells, Distribution, Replay, Smoothed, paths, with_cells
 from .summary import Parameter, Summary, summarise
 from .tables import Names, Table, as_table, matched
 from .timed import Timed
-from .types import Horizon, RowLike, Seed, TableLike, Time, TimesLike
 
 MAX_HORIZON = 1_000_000
 NOTHING: Any = object()
@@ -41,7 +41,7 @@ def _no_inputs(horizon: int) -> Array:
     return np.empty((horizon, 0))
 
 
-class Forecaster(Timed, base.Forecaster):
+class Forecaster(Timed, RiverForecaster):
     """A compiled estimator that follows a feed one row at a time."""
 
     _work = ""  # the axis by which the family's `ahead` wants a table to work in

@@ -16,7 +16,7 @@ from ..errors import InputError, InputTypeError
 from ..runtime.pointers import Array
 from ..steps.row import LARGEST, out_of_range
 from .frames import as_columns, as_frame, as_rows, as_series, first_column
-from .time.stamps import Dress, Times, is_date, read_times
+from .time.stamps import Dress, Times, as_list, is_date, read_times
 
 Names = tuple[Hashable, ...]
 Rejects = dict[Any, InputError] | None  # if given, it collects bad cells by row, and they read as missing
@@ -47,13 +47,17 @@ def in_order(names: Iterable[Hashable]) -> Names:
         return tuple(sorted(names, key=lambda name: (type(name).__name__, str(name))))
 
 
+def _pandas_na() -> Any:
+    return getattr(sys.modules.get("pandas"), "NA", None)
+
+
 def to_float(value: Any, role: str, name: Hashable, row: int | None = None, rejects: Rejects = None) -> float:
     """One cell, or an error that names it."""
     if type(value) is float or isinstance(value, NUMBER):
         if not (value == value and abs(value) > LARGEST):  # type: ignore[operator]
             return float(value)  # type: ignore[arg-type]
         error, problem = InputError, f"values must be finite, and at most {LARGEST:g} in size"
-    elif value is None or value is np.ma.masked or value is getattr(sys.modules.get("pandas"), "NA", None):
+    elif value is None or value is np.ma.masked or value is _pandas_na():
         return math.nan
     elif isinstance(value, np.ndarray) and value.ndim == 0:
         return to_float(value[()], role, name, row, rejects)
@@ -139,6 +143,20 @@ def _column(series: Any) -> Any:
     return series.cast(nw.Float64).to_numpy() if exact else series.to_list()
 
 
+def _times(values: Any, dress: Dress, rejects: Rejects) -> Times:
+    """A row with no time joins the `rejects`, and has another's in its place."""
+    try:
+        return read_times(values, dress)
+    except InputError:
+        given = as_list(values) if rejects is not None and isinstance(values, Iterable) else []
+        missing = {row for row, time in enumerate(given) if time is None or time is _pandas_na() or time != time}
+        if rejects is None or len(missing) in (0, len(given)):
+            raise
+    rejects.update({row: InputError(f"the time of row {row} is missing") for row in missing})
+    other = next(time for row, time in enumerate(given) if row not in missing)
+    return read_times([other if row in missing else time for row, time in enumerate(given)], dress)
+
+
 def _index_times(index: Any, backend: str) -> Times | None:
     """The times in a pandas index, if it holds dates."""
     if index is None or not len(index):
@@ -181,7 +199,9 @@ def _from_frame(frame: Any, role: str, rejects: Rejects, t: Any) -> Table:
         ]
         firsts = {name: next(iter(frame.get_column(name).drop_nulls()[:1].to_list()), None) for name in others}
         if (when := _time_column(firsts, t, times is not None)) is not None:
-            times = read_times(frame.get_column(when).to_native(), Dress(name=when, indexed=False, backend=backend))
+            times = _times(
+                frame.get_column(when).to_native(), Dress(name=when, indexed=False, backend=backend), rejects
+            )
         names = tuple(name for name in names if name != when)
         values = _stack({name: _column(frame.get_column(name)) for name in names}, role, rejects)
     kept = {} if when is None else {when: frame.get_column(when).to_native()}
@@ -212,7 +232,7 @@ def _from_columns(data: Mapping[Hashable, Any], role: str, rejects: Rejects, t: 
     times = _index_times(index, "pandas")
     firsts = {name: next(iter(column), None) if isinstance(column, Iterable) else None for name, column in data.items()}
     kept = {} if (when := _time_column(firsts, t, times is not None)) is None else {when: data[when]}
-    times = read_times(data[when], Dress(name=when, indexed=False)) if kept else times
+    times = _times(data[when], Dress(name=when, indexed=False), rejects) if kept else times
     columns = {name: column for name, column in data.items() if name not in kept}
     wrap = functools.partial(as_columns, tuple(data), kept)
     return Table(_stack(columns, role, rejects), tuple(columns), dict, wrap, times=times, index=index)
@@ -226,7 +246,7 @@ def _from_rows(data: Sequence[Any], role: str, rejects: Rejects, t: Any) -> Tabl
     kept, times = {}, None
     if (when := _time_column(cells[0], t)) is not None:
         kept = {when: [row.get(when) for row in cells]}
-        times = read_times(kept[when], Dress(name=when, indexed=False))
+        times = _times(kept[when], Dress(name=when, indexed=False), rejects)
     elif all(is_date(getattr(row, "name", None)) for row in data):
         times = read_times([row.name for row in data])
     keys = in_order({name for row in cells for name in row} - kept.keys())
@@ -276,7 +296,7 @@ def as_table(data: Any, role: str, known: Names, rejects: Rejects = None, t: Any
     """
     table = _read(data, role, known, rejects, t)
     if t is not None and not isinstance(t, str):
-        table = table._replace(times=read_times(t))
+        table = table._replace(times=_times(t, Dress(), rejects))
     if t is not None and (table.times is None or len(table.times.utc) != len(table.values)):
         raise InputError(f"t must hold one time for each of the {len(table.values)} rows, or name a column")
     return table if len(table.values) else table._replace(times=None)

@@ -17,13 +17,13 @@ from ..statespace.filter_layout import Orders
 from ..statespace.inference import Smoothing
 from ..steps import passes
 from .forecaster import NOTHING, Forecaster, Outlook, one_table
+from .interface.types import RowLike, TableLike, Time, TimesLike, Values
 from .layout import Laid
 from .ports import Port
 from .results import Replay, Smoothed
 from .summary import Parameter
 from .tables import Table
 from .time.clock import Plan
-from .types import RowLike, TableLike, Time, TimesLike, Values
 
 _LONGEST = 1e12  # dt
 _DT, _TIMED, _SAME_PERIOD, _STEER, _OBS_NOISE = (

@@ -11,7 +11,7 @@ from .. import registry
 from ..steps.row import LARGEST
 from ..stream import protocol
 from ..stream.forecaster import Forecaster
-from ..stream.saved import Saved
+from ..stream.interface.saved import Saved
 from ..stream.tables import Table, as_table, to_float
 from .nowcaster import Nowcaster
 

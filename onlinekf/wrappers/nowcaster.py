@@ -9,7 +9,6 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from river.time_series import base
 
 from .. import checks, registry
 from ..errors import InputError, InputTypeError
@@ -18,10 +17,11 @@ from ..runtime.pointers import Array
 from ..statespace import inference
 from ..statespace.news import News, decompose, rekeyed
 from ..stream.forecaster import MAX_HORIZON, NOTHING, Forecaster, one_table
+from ..stream.interface.river_base import RiverForecaster
+from ..stream.interface.saved import Checked, Saved
 from ..stream.ports import KINDS, Port
 from ..stream.protocol import core
 from ..stream.results import Distribution, Replay, Smoothed, last_of
-from ..stream.saved import Checked, Saved
 from ..stream.summary import Summary
 from ..stream.tables import Names, Table, as_row
 from ..stream.time.calendar import Frequency, plain_freq
@@ -30,7 +30,7 @@ from ..stream.time.stamps import Dress, Times, read_times, to_datetime
 from .nowcast_window import Row, Window, table_of
 
 
-class Nowcaster(Saved, base.Forecaster):
+class Nowcaster(Saved, RiverForecaster):
     """Lets a forecaster take values for any recent period, in any order, at bounded cost.
 
     The model always stands where the values known so far, fed in order, would have put it. Fit it before

@@ -1,5 +1,6 @@
 import contextlib
 import datetime as dt
+import gzip
 import hashlib
 import json
 import os
@@ -25,7 +26,7 @@ RELEASED = HERE / "data" / "format-1"
 def test_a_loaded_model_goes_on_bit_for_bit(name, learnt, tmp_path):
     drive(model := ZOO[name](), ROWS[:learnt])
     okf.save(model, tmp_path / "m")
-    np.testing.assert_array_equal(drive(okf.load(tmp_path / "m"), ROWS[learnt:]), drive(model, ROWS[learnt:]))
+    np.testing.assert_array_equal(drive(zoo.load(tmp_path / "m", name), ROWS[learnt:]), drive(model, ROWS[learnt:]))
     assert os.listdir(tmp_path) == ["m"]
 
 
@@ -39,9 +40,15 @@ def test_version_one_files_still_open(name):
     )
 
 
-@pytest.mark.parametrize("file", sorted(HERE.glob("data/format-2/*.okf")), ids=lambda file: file.stem)
-def test_version_two_files_still_open(file):
-    close(drive(okf.load(file), ROWS[40:]), json.loads(file.with_name("next.json").read_text())[file.stem], 1e-7)
+@pytest.mark.parametrize(
+    "file", sorted(HERE.glob("data/format-[2-9]/*.okf")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+)
+def test_later_files_still_open(file):
+    said, recorded = drive(zoo.load(file, file.stem), ROWS[40:]), json.loads(file.with_name("next.json").read_text())
+    if file.stem in ("auto", "monitor"):  # their methods may improve; trained ones are tested below
+        assert np.sqrt(np.mean((said - recorded[file.stem]) ** 2)) < max(0.2, np.std(recorded[file.stem]))
+    else:
+        close(said, recorded[file.stem], 1e-7)
 
 
 @pytest.mark.parametrize("name", zoo.RELEASED)
@@ -84,7 +91,7 @@ def test_names_of_every_kind_and_several_targets(tmp_path):
         (lambda data: data[:15], "cut short"),
         (lambda data: data[:-1], "checksum"),
         (lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:], "checksum"),
-        (lambda data: data[:8] + b"\3" + data[9:], "version 3.*newer"),
+        (lambda data: data[:8] + b"\4" + data[9:], "version 4.*newer"),
     ],
 )
 def test_damage_is_named(damage, message, tmp_path):
@@ -136,3 +143,31 @@ def test_a_timedelta_and_numpy_names(tmp_path):
     okf.save(feed, tmp_path / "feed")
     loaded = okf.load(tmp_path / "feed")
     assert (loaded.freq, loaded.latest, loaded.nowcast()) == (feed.freq, feed.latest, {3: 1.0})
+
+
+def second_release(name):
+    return pickle.loads(gzip.decompress((HERE / "data" / "pickles-2" / f"{name}.pickle.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", sorted(file.stem for file in (HERE / "data" / "format-2").glob("*.okf")))
+def test_the_second_releases_pickles_still_open(name):
+    saved = okf.load(HERE / "data" / "format-2" / f"{name}.okf")
+    close(drive(second_release(name), ROWS[40:]), drive(saved, ROWS[40:]), 1e-12)
+
+
+@pytest.mark.compiled
+def test_trained_models_of_the_second_release_keep_what_they_had_learnt():
+    things, t = second_release("trained"), np.arange(3000, 3024)
+    truth = 50 + 10 * np.sin(t * np.pi / 12) + 4 * (t // 24 % 7 > 4) + 2 * ((t**2 * 0.4142135) % 1)
+    auto = things["auto"]
+    column = next(j for j, name in enumerate(auto.names) if name != "b")
+    then, now = (
+        np.abs(np.reshape(mean, (24, -1))[:, column] - truth).mean()
+        for mean in (things["forecast"].mean, auto.forecast_dist(24).mean)
+    )
+    assert now < 1.1 * then
+    assert things["active"] and [(a.channel, a.kind) for a in things["monitor"].active] == [
+        (a.channel, a.kind) for a in things["active"]
+    ]
+    assert things["monitors"].active and len(things["fleet"].forecast(24)) == 24
+    assert len(things["replay"].to_frame()) and len(things["watched"].to_frame()) and len(things["backtest"].to_frame())

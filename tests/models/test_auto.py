@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from scipy.stats import multivariate_normal
 
 import onlinekf as okf
 
@@ -48,7 +49,8 @@ def test_a_season_is_found_in_the_data(period, smooth):
     t = np.arange(max(2000, 20 * period))
     shape = np.cos(2 * np.pi * t / period) if smooth else noise(period, 1)[t % period]
     model = learnt((y := shape + 0.3 * noise(len(t)))[:-period])
-    assert model.seasons == (pytest.approx(period, rel=0.007 * smooth),)
+    assert model.seasons[-1] == pytest.approx(period, rel=0.007 * smooth)
+    assert all(period % season == 0 for season in model.seasons[:-1])  # a strong harmonic may be found first
     assert rms(model.forecast(period) - y[-period:]) < 0.5
 
 
@@ -103,6 +105,7 @@ def test_rows_singly_or_at_once_with_gaps_in_time(jitter):
     assert "a step of 1h" in whole.summary() and 24 in whole.seasons
 
 
+@pytest.mark.filterwarnings("ignore:.*is repeated")
 def test_wild_times_never_stop_it():
     seconds = np.r_[0, np.random.default_rng(0).exponential(60, 500).round().cumsum()]
     seconds[300:] += 1e9
@@ -278,3 +281,16 @@ def test_the_scoreboard():
     ratios = board[["next", "ahead", "band", "fill", "smooth"]]
     assert (ratios.loc["all"] < [0.73, 0.62, 0.67, 0.48, 0.51]).all() and (ratios < 1.02).all().all()
     assert (abs(board["cover"] - 0.9) < 0.02).all() and board["far"].between(0.85, 0.94).all()
+
+
+@pytest.mark.compiled
+def test_the_next_rows_covariance_of_returns_is_as_likely_as_a_weighted_one():
+    returns = scoreboard("score").table("stocks").dropna().to_numpy()
+    model, weighted, gains = okf.Auto(), np.cov(returns[:50].T), []
+    for t, row in enumerate(returns):
+        if t > 250:
+            ours = model.forecast_dist(1).cov[0]
+            gains.append(np.diff([-multivariate_normal.logpdf(row, cov=cov) for cov in (ours, weighted)]))
+        model.learn_one(row)
+        weighted = 0.97 * weighted + 0.03 * np.outer(row, row)
+    assert np.mean(gains) > 0

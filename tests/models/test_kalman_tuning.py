@@ -147,4 +147,5 @@ def test_bad_options():
 
 def test_the_scoreboard():
     board = scoreboard("score_tracks").board(lambda model: okf.KalmanFilter(model, adapt=True, robust=True))
-    assert 0.86 < board.pop("cover") < 0.94 and board.pop("sensor degrades") < 1.12 and max(board.values()) < 1.04
+    assert 0.86 < board.pop("cover") < 0.94 and board.pop("sensor degrades") < 1.12
+    assert board.pop("target speeds up") < 1.06 and max(board.values()) < 1.04

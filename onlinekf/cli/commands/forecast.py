@@ -13,7 +13,6 @@ import onlinekf as okf
 from ...errors import TableError
 from ...io import output
 from ...io.tables.sheet import Options
-from ...runtime.pointers import Array
 from ...stream.frames import headings
 from ...stream.protocol import core
 from ...stream.time.calendar import describe_seasons
@@ -42,11 +41,11 @@ class _Learner:
         self.tested = max(100, min(_TESTED_ROWS, _TESTED_CELLS // len(columns))) * (_TESTED_KEYS if self._keyed else 1)
         self._held = collections.deque[Batch]()
 
-    def _tables(self, batch: Batch) -> tuple[dict[str, Array], dict[str, Array] | None]:
+    def _tables(self, batch: Batch) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray] | None]:
         columns = dict(zip(self._columns, batch.values.T, strict=True))
         return {name: columns[name] for name in self.names}, {name: columns[name] for name in self.inputs} or None
 
-    def channels(self, batch: Batch) -> Array:
+    def channels(self, batch: Batch) -> np.ndarray:
         return np.column_stack(list(self._tables(batch)[0].values()))
 
     def _learn(self, batch: Batch) -> None:

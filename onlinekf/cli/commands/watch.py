@@ -12,9 +12,9 @@ import numpy as np
 import onlinekf as okf
 
 from ...io import plots
-from ...io.events import IncidentNews, Record, alarm_record
 from ...io.tables.sheet import Options
 from ...wrappers.monitor.layout import KINDS
+from ...wrappers.monitor.records import IncidentNews, Record, alarm_record
 from ...wrappers.monitor.results import Alarm, draw
 from ..console import StateConflict, usage
 from ..job import Job

@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import TableError
 from ...stream.time.calendar import Frequency
 from ...stream.time.clock import MAX_JUMP, Clock, guess
-from ...stream.time.stamps import instants, read_times
+from ...stream.time.stamps import MICROSECOND, instants, read_times
 from . import cells
 from .sheet import BadRow, Sheet
 from .times import Row, as_datetime, instant, plain
@@ -121,8 +121,19 @@ class Grid:
             yield Row(time, [math.nan] * len(row.values), row.key)
         yield row
 
+    def _is_next(self, row: Row) -> bool:
+        """Whether a row is plainly one step after its key's latest, as most are."""
+        clock, before = self.clocks.get(row.key), self.last.get(row.key)
+        if not (clock and clock.grid and clock.sample is None and not clock.misfits and clock.hours):
+            return False
+        dated = type(row.time) is type(before) is dt.datetime and row.time.tzinfo == before.tzinfo
+        return dated and clock.hours.step == clock.grid.step == (row.time - before) / MICROSECOND
+
     def steps(self, sheet: Sheet, line: int, row: Row) -> list[Row]:
         """The steps that a row stands for."""
+        if self._is_next(row):
+            self.last[row.key] = row.time
+            return [row]
         try:
             return list(self._steps(row, lambda: sheet.place(line)))
         except BadRow as error:

@@ -167,7 +167,11 @@ class Table:
                 yield None
                 continue
             line, cells = found
-            if self.time.is_skipped(cells) and all(sheet.kind(cells[j].strip()) == "missing" for j in self.columns):
+            if (
+                sheet.options.tz
+                and self.time.is_skipped(cells)
+                and all(sheet.kind(cells[j].strip()) == "missing" for j in self.columns)
+            ):
                 continue
             try:
                 if self.key is not None and not cells[self.key].strip():

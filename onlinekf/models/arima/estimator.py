@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -14,14 +13,14 @@ from ...errors import InputError
 from ...linalg.dense import padded
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
-from ...statespace.likelihood import grows
+from ...statespace.likelihood import warn_of_trends
 from ...statespace.system import Linear
 from ...steps import passes
-from ...stream.flags import backfilled
+from ...stream.flags import backfilled, from_the_inputs_start
 from ...stream.forecaster import Gated, Outlook
 from ...stream.frames import first_column
+from ...stream.interface.saved import Setting
 from ...stream.layout import Laid
-from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import fit_passes
@@ -235,8 +234,8 @@ class ARIMA(Gated):
             for name, column in zip(self._x.names, inputs.T, strict=True):
                 if np.isnan(column).all():
                     raise InputError(f"input {name!r} has no values")
-            if len(rows) and np.isnan(inputs[0]).any():
-                rows, inputs = _from_the_inputs_start(rows, inputs, self._shape(self._x.names))
+            lags = [shape.delay + shape.num for shape in self._shape(self._x.names).inputs.values()]
+            rows, inputs = from_the_inputs_start(rows, inputs, self._x.names, lags)
             problem = Problem(self._shape(self._x.names), rows.ravel(), inputs, criterion)
             fit = problem.solve(start, *controls, callback)
             state = self._state
@@ -245,19 +244,9 @@ class ARIMA(Gated):
             state["dof"] = max(1.0, state["weight"] - (fit.nobs - fit.df))
             state["rss"], state["loglik"] = fit.noise_variance * state["dof"], fit.loglik
             state["held"], state["frozen"], state["gate"] = 0, frozen, self.gate or 0.0
-        if not self._shape(self._x.names).differences and grows(fit.noise):
-            warnings.warn(
-                "the series has a steady trend, which a stationary model will not continue: difference it", stacklevel=2
-            )
+        if not self._shape(self._x.names).differences:
+            warn_of_trends(self.names, fit.noise[:, None])
         return _dressed(fit, laid)
-
-
-def _from_the_inputs_start(rows: Array, inputs: Array, structure: Structure) -> tuple[Array, Array]:
-    """Inputs that start late stood at their first values. The rows before then are left out, unless they are most."""
-    complete, firsts = backfilled(inputs, np.zeros(inputs.shape[1])), (~np.isnan(inputs)).argmax(axis=0)
-    lags = np.array([shape.delay + shape.num for shape in structure.inputs.values()])
-    late = int((firsts + lags)[(firsts > 0) & (complete[0] != 0)].max(initial=0))
-    return np.where(np.arange(len(rows))[:, None] < (late if 2 * late < len(rows) else 0), np.nan, rows), complete
 
 
 def _dressed(fit: Fit, laid: Laid) -> Fit:

@@ -30,7 +30,7 @@ def _rewind(arima: Arima, params: Vec) -> None:
 
 @kernel
 def _filter(arima: Arima, y: float, x: Vec, series: int) -> float:
-    """One row at fixed parameters. Leaves the innovations in GRADIENT, and returns their variance."""
+    """One row at fixed parameters. Leaves the innovations in `gradient`, and returns their variance."""
     out = arima.learning.gradient
     main = arima.noise.series - 1
     variance = arima.noise.weights[0]

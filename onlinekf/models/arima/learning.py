@@ -3,7 +3,7 @@
 Each row adds the prediction's gradient and error to an information factor, and takes the Gauss-Newton
 step that results. By the constant and the inputs' parameters the gradient is the innovation of a row of
 MEANS, and the state is corrected for the step. By the i-th coefficient of a polynomial of the noise, it
-is B^i e / polynomial(B), whose past is kept in ECHOES.
+is B^i e / polynomial(B), whose past is kept in `echoes`.
 """
 
 import math
@@ -137,7 +137,7 @@ def _discount(arima: Arima, d: int) -> None:
 
 @kernel
 def _learn(arima: Arima, error: float, variance: float) -> None:
-    """Update the information, and put the step of the parameters in CHANGE."""
+    """Update the information, and put the step of the parameters in `change`."""
     d = arima.parameters.count
     linear = arima.parameters.linear
     information = arima.learning.information
@@ -253,7 +253,7 @@ def step(arima: Arima) -> float:
 
 @kernel
 def widen(arima: Arima, t: int, learning: bool) -> None:
-    """Add the parameters' uncertainty to a frozen step's STD. An error in a polynomial acts like a shock."""
+    """Add the parameters' uncertainty to a frozen step's `std`. An error in a polynomial acts like a shock."""
     gradient = arima.learning.gradient
     r = arima.noise.states
     std = arima.std[0]

@@ -51,7 +51,7 @@ def _impulse(v: Vec, n: int) -> Vec:
 
 @kernel
 def expand(noise: Noise, parameters: Parameters, transition: Transition) -> None:
-    """From PARAMS to the transition's last row, the drift that a unit constant adds to it, and psi."""
+    """From `params` to the transition's last row, the drift that a unit constant adds to it, and psi."""
     r = noise.states
     summary = transition.summary
     a = _impulse(noise.row, r + 1)

@@ -28,6 +28,8 @@ _OUTLIER = 30.0  # an example whose error is so many times the usual one counts 
 _STRAYED = 1.5  # deviations of the panel at which a regression's odds are halved
 _NEXT_STRAYED = 10.0  # the same for the next row, of which the other channels may know what the panel cannot
 _OWN_RECORD = 50.0, 200.0  # examples after which a channel's own errors give half of its quantiles
+_FIRST_VALUES = 4.0  # after the first two, over which the panel gains its say: the weigher was not trained on fewer
+_LONG_FEED = 2000.0  # values after which the weigher's quantiles count for half as much
 _SURPRISE = 4.0  # deviations: the weigher is asked again at once
 
 
@@ -58,7 +60,8 @@ def panel_change(auto: AutoState, j: int, weighing: Weighing, unit: float) -> fl
     if unit == 0.0 or weighing.std == 0.0:
         return 0.0
     mean = weighted_mean(auto.panels.forecasts, weighing.weights) + unit * weighing.mean
-    return mean + channel.input_offset - channel.origin - channel.value
+    start = min(1.0, max(0.0, auto.panels.of[j].habits.count - 2.0) / _FIRST_VALUES)
+    return start * (mean + channel.input_offset - channel.origin - channel.value)
 
 
 @kernel
@@ -91,6 +94,7 @@ def blend(
         share = share_of(band)
         change += (by_regression - by_panel) * share / (share + (1.0 - share) * (1.0 + strayed))
         prior = (_OWN_RECORD[1] if number else _OWN_RECORD[0]) * maturity * (1.0 + strayed)
+        prior /= 1.0 + (auto.channel[j].count / _LONG_FEED) ** 2
         spread.say = prior / (prior + band.seen) if prior else 0.0
     return change
 

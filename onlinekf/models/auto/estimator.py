@@ -13,16 +13,16 @@ from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from ...stream.explanation import Explanation
 from ...stream.forecaster import Forecaster, Outlook
+from ...stream.interface.types import Date, Freq, Horizon, RowLike, TableLike
 from ...stream.layout import Laid
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from ...stream.time.calendar import CYCLES, Frequency, cycle_name, describe_seasons, plain_freq
 from ...stream.time.clock import positions
 from ...stream.time.stamps import Times, next_change
-from ...stream.types import Date, Freq, Horizon, RowLike, TableLike
 from . import kernel
 from .allocation import PLANES, allocate
-from .findings import correlations, effects, seasons_in_use, split_forecast
+from .findings import correlations, effects, seasons_in_use, shock_factors, split_forecast
 from .forecasting import EXPLAINED_PLANES
 from .holidays import holiday_bits, plain_holidays
 from .layout import Channel
@@ -183,15 +183,12 @@ class Auto(Forecaster):
         return super()._forecast_planes(inputs, planes)
 
     def _covariances_later(self, inputs: Array, std: Array) -> Callable[[], Array]:
-        factor = (
-            self._state["joint_information"][0].copy(),
-            self._state["joint_triangle"][: self._state.sizes["partner"]].copy(),
-        )
+        factors = shock_factors(self._state)
 
         def covariances() -> Array:
             check_size(float(std.size) * std.shape[1], "the horizon")
             finite, diagonal = np.where(np.isinf(std), 0.0, std), np.arange(std.shape[1])
-            cov = correlations(*factor, std.shape[1]) * finite[:, :, None] * finite[:, None, :]
+            cov = correlations(factors, std.shape[1]) * finite[:, :, None] * finite[:, None, :]
             cov[:, diagonal, diagonal] = std**2
             return cov
 
@@ -199,8 +196,8 @@ class Auto(Forecaster):
 
     def _scores(self, inputs: Array, count: int, rng: np.random.Generator) -> Array:
         """Each row keeps as much of the error before it as the growth of the errors suggests."""
-        state, n = self._state, self._y.size
-        root = triangle(np.linalg.cholesky(correlations(state["joint_information"][0], state["joint_triangle"], n)).T)
+        n = self._y.size
+        root = triangle(np.linalg.cholesky(correlations(shock_factors(self._state), n)).T)
         std = self._forecast_planes(np.full((_MEMORY_HORIZON, inputs.shape[1]), np.nan), 2)[1]
         with np.errstate(invalid="ignore"):
             memory = np.clip(np.nan_to_num(1 - (std[0] / std[-_MEMORY_HORIZON // 2 :].mean(axis=0)) ** 2), 0, 1)

@@ -19,6 +19,9 @@ _EVIDENCE = 25.0  # what a season's features must explain in some regression, in
 _VARIANCE = np.pi / 2  # examples are weighted by their mean absolute error, whose square is this much smaller
 _CLEAR_GAIN = 0.6  # a young panel's season helps if it cuts the filters' loss to this share
 
+_RECENT_SHARE, _RECENT_CHANNELS = 0.7, 20.0  # of the correlations; so many channels halve it
+_RECENT_ROWS = 10.0  # whose weight the recent factor needs for all of that share
+
 
 def _coefficients(state: Packed, j: int, band: int) -> tuple[Array, Array]:
     """A regression's coefficients, and rows F with FF' their covariance."""
@@ -71,12 +74,27 @@ def seasons_in_use(state: Packed) -> set[float]:
     return used - {0.0}
 
 
-def correlations(weights: Array, triangle: Array, n: int) -> Array:
-    """Of the channels' one-step errors."""
-    rows = np.sqrt(weights)[:, None] * (triangle[: len(weights)] + np.eye(len(weights)))
+def _correlations(weights: Array, triangle: Array) -> Array:
+    rows = np.sqrt(weights + 1e-9)[:, None] * (triangle[: len(weights)] + np.eye(len(weights)))
     rows /= np.linalg.norm(rows, axis=0)
+    return rows.T @ rows
+
+
+def shock_factors(state: Packed) -> list[tuple[Array, Array]]:
+    """Copies of the two factors U'DU of the channels' shocks: over a long past, and of late."""
+    partners = state.sizes["partner"]
+    lasting = state["joint_information"][0].copy(), state["joint_triangle"][:partners].copy()
+    return [lasting, (state["recent_information"].copy(), state["recent_triangle"].copy())]
+
+
+def correlations(factors: list[tuple[Array, Array]], n: int) -> Array:
+    """Of the channels' one-step errors. The more channels there are, the less can a few dozen rows tell."""
+    lasting, recent = (_correlations(*factor) for factor in factors)
+    share = (
+        _RECENT_SHARE / (1 + len(recent) / _RECENT_CHANNELS) * min(1.0, factors[1][0].max(initial=0.0) / _RECENT_ROWS)
+    )
     found = np.eye(n)
-    found[: len(rows), : len(rows)] = rows.T @ rows
+    found[: len(recent), : len(recent)] = lasting + share * (recent - lasting)
     return found
 
 

@@ -145,6 +145,8 @@ class Across(Part):
     lead_row: Vec = state("lead")
     joint_information: Mat = learnt(2, "partner")  # of the shocks of one row, and of its deviations
     joint_triangle: Mat = learnt("joint_row", "partner")
+    recent_information: Vec = learnt("partner", since=3)  # the same for the shocks of the last few dozen rows
+    recent_triangle: Mat = learnt("partner", "partner", since=3)
     slopes: Mat = learnt("joint_row", "partner")  # of each on the others; transposed
     rows: float = scalar(saved="joined")
     table: Mat = scratch(8, "channel", saved="across")  # this row's shocks and deviations, and what they imply

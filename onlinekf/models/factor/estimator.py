@@ -13,14 +13,14 @@ from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace.description import StateSpace
 from ...statespace.dynamics import started_stationary
-from ...statespace.likelihood import grows
+from ...statespace.likelihood import warn_of_trends
 from ...steps import passes
 from ...stream.forecaster import Forecaster, Outlook
+from ...stream.interface.saved import Setting
+from ...stream.interface.types import Freq
 from ...stream.layout import Laid
-from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names
-from ...stream.types import Freq
 from . import learning as factor
 from .fit import fit_panel, varying_series
 from .selection import MOST_FACTORS, choose_factors, rows_needed
@@ -179,9 +179,5 @@ class DynamicFactor(Forecaster):
             raise InputError(f"the table is too short: it has {len(laid.rows)} rows, and needs at least {needed}")
         if 0 < (varying := varying_series(laid.rows)) < factors:
             raise InputError(f"{factors} factors need as many series that vary, and there are {varying}")
-        if growing := [name for name, series in zip(self.names, laid.rows.T, strict=True) if grows(series)]:
-            warnings.warn(
-                f"{growing!r:.200} have steady trends, which a stationary model will not continue: difference them",
-                stacklevel=3,
-            )
+        warn_of_trends(self.names, laid.rows)
         return laid

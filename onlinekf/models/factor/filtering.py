@@ -126,7 +126,7 @@ def expect(model: FactorModel) -> None:
 
 @inline
 def _plan(model: FactorModel) -> int:
-    """List in PLAN the kept periods that stay, and return their number."""
+    """List in `plan` the kept periods that stay, and return their number."""
     kept = 0
     recent = model.filtered.most_periods - OLD_PERIODS - 1
     gap = model.series.gap
@@ -153,7 +153,7 @@ def _plan(model: FactorModel) -> int:
 def predict(model: FactorModel, carried: int) -> int:
     """The time update, after `expect`. With `carried` columns, they start as the identity.
 
-    Returns the number of rows that W had; those after SOURCES now hold only the smoother's columns.
+    Returns the number of rows that W had; those after `sources` now hold only the smoother's columns.
     """
     r = model.structure.factors
     first = model.structure.first_factor
@@ -204,7 +204,7 @@ def predict(model: FactorModel, carried: int) -> int:
 
 @inline
 def _project(model: FactorModel, i: int) -> float:
-    """Put series i in column 0 of W, and its own noise in ROW. Returns its variance."""
+    """Put series i in column 0 of W, and its own noise in `row`. Returns its variance."""
     w = model.filtered.factor
     column = int(model.series.pairs[i].column)
     own = 0.0 if model.structure.hidden[i].first else model.parameters.sigma[i] * math.sqrt(model.series.spread[i])

@@ -21,14 +21,14 @@ from ...statespace.system import Linear, product
 from ...steps import passes
 from ...steps.row import LOCAL_TIME, ROWS, TIME, TIMED
 from ...stream.forecaster import NOTHING, Forecaster, Gated, Outlook, one_table
+from ...stream.interface.saved import Setting
+from ...stream.interface.types import Freq
 from ...stream.ports import Port
 from ...stream.results import Replay, Smoothed
-from ...stream.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names, Table, as_row
 from ...stream.time.clock import Plan
 from ...stream.time.stamps import read_times
-from ...stream.types import Freq
 from . import panel
 from .fit import fit_noise
 from .hessenberg import hessenberg_basis

@@ -16,8 +16,8 @@ from ...runtime.pointers import Array
 from ...steps import passes
 from ...stream.estimator import Compiled
 from ...stream.frames import as_frame, as_series
+from ...stream.interface.saved import Setting
 from ...stream.results import Cells, Replay, with_cells
-from ...stream.saved import Setting
 from ...stream.tables import Names, Table, as_row, as_table, in_order, matched, to_float
 from . import kernel as rls
 

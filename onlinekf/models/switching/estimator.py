@@ -18,11 +18,11 @@ from ...statespace.filter_layout import Orders
 from ...statespace.inference import Smoothing
 from ...statespace.system import Linear, product
 from ...steps import passes
+from ...stream.interface.types import Freq
 from ...stream.layout import Laid
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from ...stream.tracker import Tracker
-from ...stream.types import Freq
 from . import kernel
 
 
@@ -96,7 +96,7 @@ class SwitchingFilter(Tracker):
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
-        yield {"models": [StateSpace(np.eye(2), np.eye(2), noise, 1.0, names=["a", "b"]) for noise in (0.1, 2.0)]}
+        yield {"models": [StateSpace.local_level(noise, 1.0) for noise in (0.1, 2.0)]}
 
     def _allocate(self, channels: Names, inputs: Names) -> Packed:
         (m, n), count = self._systems[0].observation.shape, len(self._systems)

@@ -19,10 +19,10 @@ from ...statespace.filter_layout import Orders
 from ...statespace.inference import Smoothing
 from ...steps import passes
 from ...steps.row import LARGEST
+from ...stream.interface.types import Freq
 from ...stream.layout import Laid
 from ...stream.tables import Names
 from ...stream.tracker import Tracker
-from ...stream.types import Freq
 from . import kernel
 
 Move = Callable[[Array, float], ArrayLike]
@@ -133,8 +133,8 @@ class UnscentedFilter(Tracker):
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
-        noise = {"state_cov": 1.0, "obs_cov": 1.0, "mean0": [0.0, 0.0], "cov0": 1.0}
-        yield {"move": _drift, "measure": _reading, "names": ["a", "b"]} | noise
+        noise = {"state_cov": 1.0, "obs_cov": 1.0, "mean0": [0.0], "cov0": 1.0}
+        yield {"move": _drift, "measure": _reading} | noise
 
     def _argument(self, name: str) -> Any:
         return (

@@ -66,7 +66,7 @@ def expect(varma: Cipra) -> None:
 
 @kernel
 def _whiten(varma: Cipra, n: int) -> None:
-    """Factor S Sigma S' as U'DU, and put the inverse of U' in WHITE. Unobserved channels are left out."""
+    """Factor S Sigma S' as U'DU, and put the inverse of U' in `white`. Unobserved channels are left out."""
     y = varma.y
     row = varma.residuals.latest
     seen_d = varma.residuals.seen_diagonal
@@ -88,7 +88,7 @@ def _whiten(varma: Cipra, n: int) -> None:
 
 @inline
 def _whitened(varma: Cipra, j: int, minus: float) -> float:
-    """Entry j of WHITE (y - minus PREDICTED)."""
+    """Entry j of `white` (y - minus `predicted`)."""
     total = 0.0
     for i in range(j + 1):
         if not math.isnan(varma.y[i]):
@@ -119,7 +119,7 @@ def _update(varma: Cipra, information: Vec, triangle: Mat) -> None:
 
 @kernel
 def _complete(varma: Cipra, fill: bool) -> None:
-    """e = y* - Xb in RESIDUAL; with `fill`, first y* in NOW."""
+    """e = y* - Xb in `residual`; with `fill`, first y* in `now`."""
     n = varma.channels
     residual = varma.residuals.latest
     now = varma.now

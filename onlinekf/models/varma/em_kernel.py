@@ -40,7 +40,7 @@ _CERTAIN = 1e-24  # a variance below this share of the channel's scale is droppe
 
 @kernel
 def _coefficients(varma: OnlineEm) -> Mat:
-    """COEF; or in an outage of an explosive model, a copy with its roots pulled in."""
+    """`coef`; or in an outage of an explosive model, a copy with its roots pulled in."""
     coef = varma.coef
     damped = varma.outage.coef
     n = varma.channels
@@ -76,7 +76,7 @@ def _untried(varma: OnlineEm) -> bool:
 
 @inline
 def _joint(varma: OnlineEm, n: int, size: int, sources: int) -> float:
-    """The pre-array of (y_t, window), and STD. The parameters' uncertainty inflates the noise, by what is returned."""
+    """The pre-array of (y_t, window), and `std`. Returns how far the parameters' uncertainty inflates the noise."""
     m = padded(n)
     d = varma.regressors
     wide = padded(size)
@@ -230,7 +230,7 @@ def _gather(varma: OnlineEm, w: Mat, rows: int) -> None:
 
 @kernel
 def _estimate(varma: OnlineEm) -> None:
-    """The M-step: COEF and NOISE from the regression, with the MA part kept invertible."""
+    """The M-step: `coef` and NOISE from the regression, with the MA part kept invertible."""
     n = varma.channels
     d = varma.regressors
     p = varma.ar_order

@@ -14,10 +14,11 @@ from ...runtime.packed import Packed
 from ...runtime.pointers import Array
 from ...statespace.description import StateSpace
 from ...statespace.dynamics import spectral_radius, started_stationary
+from ...statespace.likelihood import warn_of_trends
 from ...statespace.system import Linear
-from ...stream.flags import backfilled, held
+from ...stream.flags import backfilled, from_the_inputs_start, held
 from ...stream.forecaster import Gated, Outlook
-from ...stream.saved import Setting
+from ...stream.interface.saved import Setting
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import cipra
@@ -229,6 +230,8 @@ class VARMA(Gated):
             laid = self._arranged(Y, X, t)
             if not self._y.size:
                 raise InputError("there are no rows to fit")
-            fit_state(self._state, self.names, laid.rows, laid.inputs, max_iter)
+            fit_state(self._state, self.names, *from_the_inputs_start(laid.rows, laid.inputs, self._x.names), max_iter)
             self._state["frozen"] = frozen
+        if not self._x.size and spectral_radius(self._outlook(np.empty((1, 0))).system.transition) < 1 - 1e-9:
+            warn_of_trends(self.names, laid.rows)
         return self

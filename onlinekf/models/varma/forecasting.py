@@ -19,7 +19,7 @@ WINDOW_SOURCES, NOISE, COEFFICIENTS = range(3)
 
 @inline
 def transpose(varma: Lagged, coef: Mat, first: int) -> None:
-    """Put the window's coefficients in TRANSPOSED, from row `first` on."""
+    """Put the window's coefficients in `transposed`, from row `first` on."""
     size, d = varma.window_size, varma.regressors
     for j in range(varma.channels):
         for c in range(size):
@@ -57,7 +57,7 @@ def spread(
     """Add what `count` sources, at most n, give to the variances in plane 1, and to any covariances after it.
 
     NOISE comes first: each row has its own, so its sums run on from row to row. Coefficient errors are `rows`
-    times column `a` of `sizes`. TRANSPOSED has the first row's coefficients, and then those of later rows.
+    times column `a` of `sizes`. `transposed` has the first row's coefficients, and then those of later rows.
     """
     n = varma.channels
     size = varma.window_size
@@ -65,7 +65,7 @@ def spread(
     errors = varma.errors
     width = padded(n)
     fresh = size
-    shock = size + n  # rows of ERRORS, after the window's
+    shock = size + n  # rows of `errors`, after the window's
     for c in range(size):
         clear(errors[c], width)
         for s in range(count if kind == WINDOW_SOURCES else 0):

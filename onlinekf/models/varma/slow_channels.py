@@ -5,7 +5,7 @@ equation is fitted to the errors at the ends of its gaps, by Gauss-Newton steps:
 
     y_t - y_{t-1} = theta'(1, y_{t-1}, each other channel's change and last value, inputs) + u_t
 
-Through a gap, GUESS follows that equation from the last value, and SLOPE its derivative by theta. Zero is a
+Through a gap, `guess` follows that equation from the last value, and SLOPE its derivative by theta. Zero is a
 random walk, and theta leaves zero only as far as the evidence goes (James and Stein's rule).
 """
 
@@ -42,7 +42,7 @@ class SlowChannels(Lagged):
 
 THETA, SLOPE, WEIGHTS, PRIOR, SQUARES, ROWS_EACH = range(6)  # a channel's rows of the terms; then comes its triangle U
 
-_SLOW, _WATCHED = 0.25, 0.5  # with ADJACENT below these, the equation is used; and is learnt, to be ready
+_SLOW, _WATCHED = 0.25, 0.5  # with `adjacent` below these, the equation is used; and is learnt, to be ready
 _PACE_RATE = 0.05
 _PRIOR_ROWS = 2.0
 _LEAST_MEMORY = 0.15  # of the last value, at the end of a gap: with less, the slope by its own lag would vanish
@@ -165,7 +165,7 @@ def watch(varma: SlowChannels, j: int, now: Vec, gap: float, value: float, learn
 
 @kernel
 def impose(varma: SlowChannels, noise: Mat) -> None:
-    """Put the slow channels' equations, in reduced form, in their columns of COEF and of the noise's factor."""
+    """Put the slow channels' equations, in reduced form, in their columns of `coef` and of the noise's factor."""
     n = varma.channels
     first = 1 + varma.inputs
     coef = varma.coef

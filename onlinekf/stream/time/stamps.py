@@ -155,6 +155,9 @@ def _from_objects(values: list[Any], dress: Dress) -> Times:
         return _from_array(np.array(values, float), dress)
     if isinstance(first, dt.timedelta | np.timedelta64):
         return _from_array(np.array(values, "timedelta64[us]"), dress)
+    if len(values) > 8 and all(type(value) is dt.datetime and value.tzinfo is None for value in values):
+        local = np.array([(value - EPOCH) / MICROSECOND for value in values])
+        return Times(local, local, dress._replace(style="datetime", zone=None))
     for row, value in enumerate(values):
         try:
             time = to_datetime(value.start_time if hasattr(value, "end_time") else value)

@@ -18,13 +18,13 @@ from ...steps import stacks
 from ...steps.passes import Pass
 from ...stream.estimator import Compiled
 from ...stream.forecaster import MAX_HORIZON
+from ...stream.interface.saved import Checked, Saved
+from ...stream.interface.types import Freq, Horizon, TableLike, TimesLike
 from ...stream.layout import Laid, check_plan, lay_out, report
 from ...stream.protocol import core
 from ...stream.results import Replay
-from ...stream.saved import Checked, Saved
 from ...stream.tables import Names, Table, taken
 from ...stream.time.calendar import Frequency
-from ...stream.types import Freq, Horizon, TableLike, TimesLike
 from ..monitor.monitor import Monitor
 from ..monitor.results import Alarm, Incident, Watched
 from .clocks import KeyClocks, checked_duration

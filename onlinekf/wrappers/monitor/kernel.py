@@ -11,7 +11,6 @@ from ...runtime.pointers import Vec
 from ...runtime.tune import T
 from ...steps.row import is_observed
 from . import layout as f
-from .joint import INNOVATIONS, VALUES
 from .layout import (
     BIAS,
     JUMP,
@@ -29,10 +28,11 @@ from .layout import (
     log_event,
     raise_alarm,
 )
-from .relation import watch_relation
 from .routine import follow_excursion, is_due, missed_job
 from .runs import repeats_of, watch_runs
 from .statistics import learn_habits, measure, threshold
+from .together.joint import INNOVATIONS, VALUES
+from .together.relation import relearn_relation, watch_relation
 
 _TRIAL, _LONGEST_TRIAL = 6.0, 14.0  # values that a suspect is followed for; and while they repeat
 _CLEAR_SPREADS, _CLEAR_ERRORS = 2.0, 14.0  # a shift larger than either is followed by its size
@@ -42,6 +42,7 @@ _UNDOABLE = 1100.0  # values for which the way back from a new normal is the end
 _WILD = 2.9  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
 _MISLED, _MISLED_VALUES = 2.0, 40.0  # the other channels' errors may be so much larger, so far into a fault
 _PLAIN_BLAME = 30.0
+_DUE_SCORE = 0.9  # of a job's value, which is far from ordinary, and yet no fault
 _WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 28.0, 1.7, 2.6  # for so long after an alarm, the bars are so much higher
 
 
@@ -99,16 +100,17 @@ def _follow_fault(habits: Habits, channel: Channel, y: float, excess: Vec) -> No
     if jumped:
         calm = (y - channel.expected) / size < 0.35 and excess[BIAS] < 0.5
     else:
-        calm = strongest < (_CALM_FROZEN if habits.frozen == 1.0 else _CALM)
+        calm = strongest < (T(57, _CALM_FROZEN) if habits.frozen == 1.0 else _CALM)
     channel.calm = channel.calm + 1.0 if calm else 0.0
     jumped_back = jumped and (y - channel.last) / size < -0.7 and abs(size) > 6.0 * channel.change
-    faded = not jumped_back and channel.calm >= _CALM_VALUES
+    faded = not jumped_back and channel.calm >= (T(58, 4.0) if habits.frozen == 1.0 else _CALM_VALUES)
     accepted = not jumped_back and not faded and channel.lasted > _NEW_NORMAL and habits.frozen == 0.0
     if accepted:
         channel.mean += size if jumped else channel.running_level * channel.spread
         channel.low = min(channel.low, y)
         channel.high = max(channel.high, y)
         channel.accepted = size
+        relearn_relation(habits)
         channel.undoable = _UNDOABLE if jumped else 0.0
     if accepted or jumped_back or faded:
         _end_fault(channel, not faded)
@@ -212,6 +214,7 @@ def _watch_channel(habits: Habits, j: int, y: float, expected: float, std: float
     due = channel.count > 0.0 and _watch_routine(habits, j, y)
     if due:
         channel.suspect = channel.gaps.rows = 0.0
+        habits.score = max(habits.score, _DUE_SCORE)
     elif channel.count > 0.0:
         habits.score = max(habits.score, watch_runs(habits, channel, y, expected))
         if is_observed(y) and channel.raised != SPIKE:
@@ -235,6 +238,12 @@ def _watch_channel(habits: Habits, j: int, y: float, expected: float, std: float
     return not (channel.suspect > 0.0 and channel.tame == 0.0 or channel.fault == STUCK or unforeseen_job)
 
 
+@inline
+def _may_be_at_fault(channel: Channel) -> bool:
+    sticking = channel.repeats.rows > 2.0 + channel.repeats.longest
+    return channel.suspect > 0.0 or channel.grace > 0.0 or sticking or channel.fault in (SHIFT, NOISY, STUCK)
+
+
 @kernel
 def judge_row(habits: Habits, row: Vec, means: Vec, stds: Vec) -> bool:
     """Values of `row` that the model should not learn become NaN. Returns whether any fault is going on."""
@@ -247,12 +256,7 @@ def judge_row(habits: Habits, row: Vec, means: Vec, stds: Vec) -> bool:
         if not _watch_channel(habits, j, row[j], means[j], stds[j], misled):
             row[j] = math.nan
         active |= channel.fault != SOUND
-        explained |= (
-            channel.suspect > 0.0
-            or channel.grace > 0.0
-            or channel.fault in (SHIFT, NOISY, STUCK)
-            and channel.lasted < T(52, 1e9)
-        )
+        explained |= _may_be_at_fault(channel)
     if habits.channels > 1:
         habits.score = max(habits.score, watch_relation(habits, row, explained))
     return active or habits.joint.relation.fault != 0.0

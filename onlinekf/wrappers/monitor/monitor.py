@@ -11,13 +11,13 @@ from river import base
 from ... import checks, registry
 from ...runtime.pointers import Array
 from ...stream.forecaster import NOTHING, Forecaster
+from ...stream.interface.saved import Saved
+from ...stream.interface.types import RowLike, TableLike, Time, TimesLike
 from ...stream.layout import Laid, report
 from ...stream.protocol import core
 from ...stream.results import cells
-from ...stream.saved import Saved
 from ...stream.tables import Names
 from ...stream.time.stamps import read_times
-from ...stream.types import RowLike, TableLike, Time, TimesLike
 from .layout import Log
 from .loops import CHANGED, REFUSED
 from .results import Alarm, Incident, Watched, watched

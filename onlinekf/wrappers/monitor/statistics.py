@@ -17,9 +17,9 @@ from .thresholds import THRESHOLD, VALUES, note
 _SHARES = 0.5, 0.05, 0.15, 0.15, 0.15  # of the false alarms
 _LEAST = 3.6, 0.066, 0.48, 0.83, 2.9  # thresholds
 _MOST = 590.0, 0.24, 3.2, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
-_REACH = 0.3, 0.36, 0.23, 0.27, 0.26  # how far a threshold lies beyond the peaks, in their spacings
+_REACH = 0.3, 0.7, 0.23, 0.27, 0.26  # how far a threshold lies beyond the peaks, in their spacings
 _CAUTION = 0.42, 0.47, 1.6, 0.2, 0.81  # and farther for each other channel, as all of them are tried on each row
-_YOUTH = 500.0, 100.0, 260.0, 91.0, 100.0  # after so many values, a threshold is still twice as high
+_YOUTH = 500.0, 400.0, 260.0, 91.0, 100.0  # after so many values, a threshold is still twice as high
 _FROZEN_CAUTION = 1.7, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
 
 _BODY, _SHOULDER, _GAUSSIAN_RATIO = 0.25, 0.05, 1.704  # the shares beyond the two quantiles; their ratio if normal
@@ -89,7 +89,7 @@ def threshold(habits: Habits, j: int, k: int) -> float:
         return max(min(found, _tail_threshold(habits, channel)), youth * _LEAST[k]) if k == JUMP else youth * found
     if k == LEVEL and channel.change > 0.0:
         wander = max(1.0, 2.0 * (channel.spread / channel.change) ** 2)  # 1 / (1 - the autocorrelation)
-        return max((_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found, _WANDER * wander**_WANDER_POWER)
+        return max((_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found, T(55, _WANDER) * wander ** T(56, _WANDER_POWER))
     return (_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found
 
 

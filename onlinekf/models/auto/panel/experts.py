@@ -37,6 +37,13 @@ _NEAR_ZERO = 8.0  # a channel is proportional if it is never negative, and its r
 _HABIT_RATE = 0.01
 
 
+@inline
+def _clock_move(panel: Panel, position: float, steps: float) -> float:
+    """The rows by which the local clock is put forward on the way to a position, as it is in spring."""
+    moved = math.floor(position - panel.position - steps + 0.5)
+    return moved if abs(moved) <= panel.seasons[0].period / 20.0 and steps + moved >= 1.0 else 0.0
+
+
 @kernel
 def forecast_experts(panels: Panels, j: int, horizon: float, position: float) -> None:
     """Into `forecasts`, for the row so far after the channel's last value, which stands at `position`."""
@@ -49,7 +56,7 @@ def forecast_experts(panels: Panels, j: int, horizon: float, position: float) ->
         trend = load_wide(filters.level, 0) + reach * load_wide(filters.slope, 0)
         store_wide(panels.forecasts, profile * LANES, trend * panels.factors[profile] + panels.offsets[profile])
     rules = tail(panels.forecasts, FILTERS)
-    apply_rules(panels, j, int(panel.rows) - 1, panel.rows - 1.0 + steps, rules)
+    apply_rules(panels, j, int(panel.rows) - 1, panel.rows - 1.0 + steps + _clock_move(panel, position, steps), rules)
     rules[6] = panel.habits.last + excess_of(panel)
     rules[7] = panels.forecasts[ALL_SEASONS * LANES] + excess_of(panel)
 

@@ -24,6 +24,7 @@ DECAYS = 0.6, 0.92, 1.0  # of the sums of implied shocks
 LEAD_RIDGE, JOINT_RIDGE, FILL_RIDGE = 100.0, 2.0, 5.0  # in typical rows
 _LEAD_MEMORY, _JOINT_MEMORY, _FILL_MEMORY = 1500.0, (800.0, 2000.0), 3000.0  # rows
 _FILL_OUTLIER = 3.0  # an error beyond so many of those expected counts for less
+_RECENT_KEPT = 0.975  # of the recent shocks' weight, at each row
 _PERIOD = 128  # rows between two acts of forgetting
 _WILD = 5.0  # a row with a larger shock or deviation counts as if scaled down to this
 
@@ -39,6 +40,16 @@ def _weight(row: Vec, count: int) -> float:
     for c in range(count):
         largest = max(largest, abs(row[c]))
     return (_WILD / largest) ** 2
+
+
+@inline
+def _learn_recent(across: Across, row: Vec, zeros: Vec) -> None:
+    n = across.partners
+    clear(row, padded(n))
+    for j in range(n):
+        row[j] = across.table[SHOCKS, j]
+        across.recent_information[j] = max(1e-9, _RECENT_KEPT * across.recent_information[j])
+    include(across.recent_information, across.recent_triangle, row, _weight(row, n), n, padded(n), zeros)
 
 
 @kernel
@@ -110,6 +121,7 @@ def learn(auto: AutoState) -> None:
             spare,
             zeros,
         )
+    _learn_recent(auto.across, row, zeros)
     for kind in range(2):
         weights = auto.across.joint_information[kind]
         triangle = corner(auto.across.joint_triangle, kind * n, 0)

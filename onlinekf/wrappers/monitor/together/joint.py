@@ -7,14 +7,14 @@ ridge, so constant, duplicated and collinear channels do no harm, nor do more ch
 
 import math
 
-from ...linalg.dense import add, clear, clip, copy, dot, padded, scale
-from ...linalg.givens import include, leverage
-from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, corner, tail
-from ...runtime.tune import T
-from ...steps.row import is_observed
+from ....linalg.dense import add, clear, clip, copy, dot, padded, scale
+from ....linalg.givens import include, leverage
+from ....runtime.jit import inline, kernel
+from ....runtime.pointers import Mat, corner, tail
+from ....runtime.tune import T
+from ....steps.row import is_observed
+from ..layout import Joint
 from . import low_rank
-from .layout import Joint
 
 VALUES, INNOVATIONS = range(2)
 MEMORY = 2000.0  # rows

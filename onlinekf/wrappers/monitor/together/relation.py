@@ -2,13 +2,13 @@
 
 import math
 
-from ...linalg.dense import one_if
-from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Vec
-from ...runtime.tune import T
-from . import thresholds
+from ....linalg.dense import one_if
+from ....runtime.jit import inline, kernel
+from ....runtime.pointers import Vec
+from ....runtime.tune import T
+from .. import thresholds
+from ..layout import CONTRIBUTION, FULL_RANK, RELATION, SOUND, Habits, log_event
 from .joint import VALUES, contribution, learn_row, precision, t_square
-from .layout import CONTRIBUTION, FULL_RANK, RELATION, SOUND, Habits, log_event
 
 _SMOOTHING = 0.3
 _SHARE = 0.1  # of the false alarms, for each of the two statistics
@@ -17,6 +17,7 @@ _LEAST = 1.5  # threshold, over the statistic's usual value
 _PATIENCE = 2.0  # rows beyond it that raise an alarm
 _CALM, _CALM_ROWS = 0.7, 6.0  # the fault ends after so many rows under this share of it
 _NEW_NORMAL = 110.0  # or after so many rows in all, unless the monitor is frozen
+_LONGEST_GRACE = 500.0  # rows
 _NAMED = 3  # channels at most
 
 
@@ -75,6 +76,12 @@ def _raise(habits: Habits, which: int, row: Vec) -> None:
 
 
 @inline
+def relearn_relation(habits: Habits) -> None:
+    """After a change has become the new normal, there is no alarm until the statistics have caught up."""
+    habits.joint.relation.grace = _LONGEST_GRACE
+
+
+@inline
 def _follow(habits: Habits, excess: float) -> None:
     relation = habits.joint.relation
     relation.lasted += 1.0
@@ -82,7 +89,8 @@ def _follow(habits: Habits, excess: float) -> None:
     accepted = relation.lasted > _NEW_NORMAL and habits.frozen == 0.0
     if relation.calm >= T(49, _CALM_ROWS) or accepted:
         relation.fault = relation.beyond = 0.0
-        relation.grace = 4.0 * _NEW_NORMAL if accepted else 0.0
+        if accepted:
+            relearn_relation(habits)
         log_event(habits, -1, SOUND, 0.0, 0.0, 0.0, 0.0)
 
 
@@ -102,7 +110,9 @@ def watch_relation(habits: Habits, row: Vec, explained: bool) -> float:
         if habits.frozen == 0.0 and not relation.fault:
             _learn(habits, which, freedom > 1.0)
     if relation.grace > 0.0:
-        relation.grace = 0.0 if excess < _CALM else relation.grace - 1.0
+        relation.grace = (
+            0.0 if excess < _CALM and relation.grace < _LONGEST_GRACE - _NEW_NORMAL else relation.grace - 1.0
+        )
         return 0.0
     relation.beyond = relation.beyond + 1.0 if excess > 1.0 and not explained else 0.0
     if relation.fault:

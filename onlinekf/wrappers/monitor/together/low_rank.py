@@ -6,12 +6,12 @@ loadings follow by block power iteration: each snapshot regresses the channels o
 
 import math
 
-from ...linalg.dense import add, clear, clip, copy, dot, padded, scale
-from ...linalg.givens import factorise, include, solve
-from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, corner
-from ...steps.row import is_observed
-from .layout import Joint
+from ....linalg.dense import add, clear, clip, copy, dot, padded, scale
+from ....linalg.givens import factorise, include, solve
+from ....runtime.jit import inline, kernel
+from ....runtime.pointers import Mat, corner
+from ....steps.row import is_observed
+from ..layout import Joint
 
 _LEAST_UNIQUENESS = 0.01
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from river import base
 
-from .. import checks
+from ... import checks
 
 _PACKAGE = __name__.partition(".")[0] + "."
 

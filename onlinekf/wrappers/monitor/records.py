@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..wrappers.monitor.results import Alarm, Incident
+from .results import Alarm, Incident
 
 Record = dict[str, Any]
 

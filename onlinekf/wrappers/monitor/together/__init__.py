@@ -1,0 +1,1 @@
+"""What a monitor sees in the channels together."""

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+import onlinekf as okf
+
+from ..support import scoreboard
+from .test_monitor import broken, plant
+
+pytestmark = pytest.mark.compiled
+
+
+def together(rows, channels, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(rows, 1)) + 0.1 * rng.normal(size=(rows, channels))
+
+
+@pytest.mark.parametrize("channels", [4, 80])
+def test_values_that_do_not_fit_together_name_their_channel(channels):
+    values = together(1600, channels)
+    values[:, 0], values[:, 1] = 3.0, values[:, 2]  # a constant, and a duplicate
+    values[np.random.default_rng(1).random(values.shape) < 0.05] = np.nan
+    values[1500:, 3] *= -1
+    (incident,) = (each for each in okf.Monitor().replay(values).incidents if each.until is None or each.until > 1500)
+    assert incident.channels[0] == 3 and "relation" in {alarm.kind for alarm in incident.alarms}
+
+
+def test_a_shift_and_its_return_are_one_incident_and_a_later_fault_another():
+    frame = broken("shift")
+    frame.iloc[2800, 0] = 200
+    first, second = (each for each in okf.Monitor().replay(frame).incidents if each.since >= frame.index[1990])
+    assert (first.channels[0], second.channels[0]) == ("b", "a") and first.until < second.since == frame.index[2800]
+
+
+def test_a_bank_on_two_threads_has_the_incidents_of_single_monitors():
+    frames = {"x": broken("spike").to_numpy(), "y": plant().to_numpy()}
+    bank = okf.Bank(okf.Monitor(), threads=2)
+    bank.learn_many(np.repeat(list(frames), 3000), np.vstack(list(frames.values())))
+    for key, values in frames.items():
+        found = [(each.number, each.since, each.until) for each in bank.incidents if each.key == key]
+        assert found == [(each.number, each.since, each.until) for each in okf.Monitor().replay(values).incidents]
+
+
+def test_the_scoreboard():
+    score = scoreboard("score_faults")
+    found = score.plant(okf.Monitor, sorted(score.DATA.glob("plant_[0-9]*")))
+    assert found["detected"] >= 0.68 and found["false"] <= 0.01 and found["incidents"] <= 3
