@@ -23,6 +23,7 @@ from .noise_filter import advance, expand, onward, restart
 _PRIOR_ROWS = 8.0  # steps of the polynomials are damped as if by this many rows
 _YOUTH = 1000.0  # for about this many rows the past is discounted, as it was seen through bad parameters
 _MOST_FADED = 1e-6  # forgetting leaves at least this share of the information that a parameter once had
+_STUCK_MEMORIES = 5.0
 _AR_LIMIT = 1.0 - 1e-6
 
 
@@ -135,6 +136,15 @@ def _discount(arima: Arima, d: int) -> None:
         arima.learning.weight *= factor
 
 
+@inline
+def _forget_stuck_start(learning: Learning, forgetting: float) -> None:
+    """A feed that has stood still for many memories starts when it moves. Else that move would pass for a unit root."""
+    stuck = learning.rss == 0.0 and learning.rows * (1.0 - forgetting) > _STUCK_MEMORIES
+    if stuck and learning.free_constant == 1.0 and learning.fitted == 0.0:
+        learning.information[0] *= _MOST_FADED
+        learning.rows = learning.weight = 0.0
+
+
 @kernel
 def _learn(arima: Arima, error: float, variance: float) -> None:
     """Update the information, and put the step of the parameters in `change`."""
@@ -147,6 +157,8 @@ def _learn(arima: Arima, error: float, variance: float) -> None:
     floor = arima.learning.floor
     prior = arima.learning.prior
     width = padded(d + 1)
+    if error != 0.0:
+        _forget_stuck_start(arima.learning, arima.forgetting)
     _discount(arima, d)
     scale = max(_PRIOR_ROWS * arima.learning.rss / max(1.0, arima.learning.dof), error * error / variance)
     for j in range(d):

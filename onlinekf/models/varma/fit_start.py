@@ -64,16 +64,14 @@ def fit_state(state: Packed, names: Sequence[Hashable], rows: Array, inputs: Arr
     if live:
         kept, weights, offsets = _combinations(rows - centre[:n], live, intercept)
         centre[:n] += offsets
-        centred = np.ascontiguousarray((rows - centre[:n])[:, kept]), complete - centre[n:]
-        start, known = _streamed(state, *centred), centred[0].copy()
-        late = int((~np.isnan(inputs)).argmax(axis=0)[complete[0] != 0].max(initial=0))
-        known[: late if 2 * late < len(rows) else 0] = np.nan  # rows whose inputs are guesses
-        best = fit_varma(start, intercept, known, centred[1], max_iter)
+        first = int((~np.isnan(rows)).any(axis=1).argmax()) if k else 0  # or guessed inputs would drive the first value
+        centred = np.ascontiguousarray((rows - centre[:n])[first:, kept]), (complete - centre[n:])[first:]
+        best = fit_varma(_streamed(state, *centred), intercept, *centred, max_iter)
         places = [*range(1 + k), *(1 + k + lag * n + j for lag in range(lags) for j in kept)]
         coef[places], noise[: len(kept)], loglik = (
             best.coef @ weights,
             best.noise @ weights,
-            best.logliks(known, centred[1]).sum(),
+            best.logliks(*centred).sum(),
         )
     for j in set(np.flatnonzero(counts).tolist()) - set(live):  # a random walk
         seen = np.flatnonzero(~np.isnan(rows[:, j]))
