@@ -36,7 +36,7 @@ def test_inputs_go_on_into_the_future(cli):
     pd.DataFrame({"sales": np.r_[sales[:400], [np.nan] * 5], "price": price}, days).to_csv("a.csv")
     found = table(cli("forecast a.csv --inputs price")[0])
     assert list(found.index) == list(days[400:]) and np.abs(found["sales"] - sales[400:]).max() < 5
-    assert "only 5" in cli("forecast a.csv --inputs price --horizon 9", code=2)[1]
+    assert "next 9" in cli("forecast a.csv --inputs price --horizon 9", code=2)[1]
     assert "XX" in cli("forecast a.csv --holidays XX", code=2)[1]
 
 

@@ -128,8 +128,6 @@ def _forecast(model: Any, horizon: int | str | None, xs: Any, level: float) -> t
         raise TableError("--inputs needs rows that go on past the channels' last values, and there are none")
     with usage():
         dist = model.forecast_dist(horizon or known_rows, xs)
-    if xs and len(dist.mean) > known_rows:
-        raise UsageError(f"--horizon is {len(dist.mean):,} rows, and the inputs go on for only {known_rows:,}")
     table, known = np.stack([dist.mean, *dist.interval(level)], axis=2), np.isfinite(dist.std)
     table[~known, 1:], table[~known & (dist.mean == 0), 0] = np.nan, np.nan
     if empty := [name for name, values in zip(dist.names, table[0], strict=True) if np.isnan(values[0])]:

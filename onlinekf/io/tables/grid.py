@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import TableError
 from ...stream.time.calendar import Frequency
 from ...stream.time.clock import MAX_JUMP, Clock, guess
+from ...stream.time.hours import Hours
 from ...stream.time.stamps import MICROSECOND, instants, read_times
 from . import cells
 from .sheet import BadRow, Sheet
@@ -59,19 +60,16 @@ class Grid:
         self.last: dict[Hashable, Any] = {}  # each key's latest time
         self.clocks: dict[Hashable, Clock] = {}
         self.first: Frequency | None = None
-        self._surveyed = Clock(INFER), 0.0  # it has seen the table's first rows, up to this time
+        self._surveyed: tuple[Hours, float] | None = None  # of the table's first rows, and the time of their last
         self._step, self._grid = 0.0, None if freq in (None, INFER) else given_grid(freq)
 
     def survey(self, grid: Frequency | None, times: list[Any]) -> None:
         """Start from what a table's first rows show: their grid, and the times of the week at which it is closed."""
-        self.first, clock = grid, Clock.inferring(grid)
-        stamps = sorted({_stamp(time) for time in times if isinstance(time, dt.date)})
-        if self.freq == INFER and grid and stamps:
-            for before, now in itertools.pairwise(stamps):
-                if now[1] - before[1] != grid.step or not clock.hours:
-                    clock.advance(before, now, False)
-            if clock.hours and clock.hours.open_periods(stamps[-1][1]) is not None:
-                self._surveyed = clock, stamps[-1][1]
+        self.first, clocks = grid, sorted({_stamp(time)[1] for time in times if isinstance(time, dt.date)})
+        if self.freq == INFER and clocks and (hours := Hours.starting(grid, clocks[0])):
+            for then, now in itertools.pairwise(clocks):
+                hours = hours.after_gap(then, now) if now - then > 1.5 * hours.step else hours
+            self._surveyed = (hours, clocks[-1]) if hours.open_periods(clocks[-1]) is not None else None
 
     def _complain(self, message: str) -> None:
         if not self.warned:
@@ -93,9 +91,10 @@ class Grid:
             self._complain(f"{place()}: the time jumps more than {MAX_JUMP:,} steps, which are not filled in")
         elif steps > 1 and clock.grid:
             times = clock.grid.after(*then, np.arange(1, steps), read_times([before]).dress)
-            known = self._surveyed if self._surveyed[0].hours else (clock, now[1])
-            is_open = known[0].is_open(known[1], times)
-            return (times if is_open is None else times.take(is_open)).labels()
+            hours, latest = self._surveyed or (clock.hours, now[1])
+            if hours and (pattern := hours.open_periods(latest)) is not None:
+                times = times.take(hours.is_open(pattern, times.local))
+            return times.labels()
         return []
 
     def _steps(self, row: Row, place: Callable[[], str]) -> Iterator[Row]:

@@ -185,11 +185,6 @@ class Clock:
         if self.hours and steps > 1:
             self.hours = self.hours.after_gap(then, now)
 
-    def is_open(self, latest: float, times: Times) -> Array | None:
-        """Whether the feed has rows at these times of the week, by those up to `latest`. None if it never closes."""
-        pattern = self.hours and self.hours.open_periods(latest)
-        return None if self.hours is None or pattern is None else self.hours.is_open(pattern, times.local)
-
     def open_steps(self, latest: Latest | None, count: int) -> Array | None:
         """How many periods ahead the next rows are, if the feed closes on the way; else None."""
         if not (latest and count and self.hours) or (pattern := self.hours.open_periods(latest.local)) is None:

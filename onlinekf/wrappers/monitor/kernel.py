@@ -8,7 +8,6 @@ import math
 
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec
-from ...runtime.tune import T
 from ...steps.row import is_observed
 from . import layout as f
 from .layout import (
@@ -100,10 +99,10 @@ def _follow_fault(habits: Habits, channel: Channel, y: float, excess: Vec) -> No
     if jumped:
         calm = (y - channel.expected) / size < 0.35 and excess[BIAS] < 0.5
     else:
-        calm = strongest < (T(57, _CALM_FROZEN) if habits.frozen == 1.0 else _CALM)
+        calm = strongest < (_CALM_FROZEN if habits.frozen == 1.0 else _CALM)
     channel.calm = channel.calm + 1.0 if calm else 0.0
     jumped_back = jumped and (y - channel.last) / size < -0.7 and abs(size) > 6.0 * channel.change
-    faded = not jumped_back and channel.calm >= (T(58, 4.0) if habits.frozen == 1.0 else _CALM_VALUES)
+    faded = not jumped_back and channel.calm >= _CALM_VALUES
     accepted = not jumped_back and not faded and channel.lasted > _NEW_NORMAL and habits.frozen == 0.0
     if accepted:
         channel.mean += size if jumped else channel.running_level * channel.spread
@@ -240,8 +239,8 @@ def _watch_channel(habits: Habits, j: int, y: float, expected: float, std: float
 
 @inline
 def _may_be_at_fault(channel: Channel) -> bool:
-    sticking = channel.repeats.rows > 2.0 + channel.repeats.longest
-    return channel.suspect > 0.0 or channel.grace > 0.0 or sticking or channel.fault in (SHIFT, NOISY, STUCK)
+    sticking = 1.0 < channel.repeats.rows - channel.repeats.longest < _LONGEST_TRIAL
+    return channel.suspect > 0.0 or channel.grace > 0.0 or sticking or channel.fault in (SHIFT, NOISY)
 
 
 @kernel

@@ -8,22 +8,21 @@ import math
 from ...linalg.dense import clip, one_if
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec
-from ...runtime.tune import T
 from . import layout as f
 from .layout import BIAS, JUMP, LEVEL, NOVELTY, ROUGHNESS, STATISTICS, Channel, Habits
 from .thresholds import THRESHOLD, VALUES, note
 
 # For each statistic: jump, novelty, bias, level, roughness.
 _SHARES = 0.5, 0.05, 0.15, 0.15, 0.15  # of the false alarms
-_LEAST = 3.6, 0.066, 0.48, 0.83, 2.9  # thresholds
+_LEAST = 2.6, 0.033, 0.48, 0.83, 2.9  # thresholds
 _MOST = 590.0, 0.24, 3.2, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
-_REACH = 0.3, 0.7, 0.23, 0.27, 0.26  # how far a threshold lies beyond the peaks, in their spacings
-_CAUTION = 0.42, 0.47, 1.6, 0.2, 0.81  # and farther for each other channel, as all of them are tried on each row
-_YOUTH = 500.0, 400.0, 260.0, 91.0, 100.0  # after so many values, a threshold is still twice as high
-_FROZEN_CAUTION = 1.7, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
+_REACH = 0.2, 1.2, 0.16, 0.46, 0.26  # how far a threshold lies beyond the peaks, in their spacings
+_CAUTION = 0.46, 0.57, 0.71, 0.61, 0.81  # and farther for each other channel, as all of them are tried on each row
+_YOUTH = 200.0, 400.0, 270.0, 190.0, 100.0  # after so many values, a threshold is still twice as high
+_FROZEN_CAUTION = 3.0, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
 
 _BODY, _SHOULDER, _GAUSSIAN_RATIO = 0.25, 0.05, 1.704  # the shares beyond the two quantiles; their ratio if normal
-_TAIL_REACH, _TAIL_POWER = 3.0, 10.0  # times the shoulder, for a normal tail; and how fast that grows for a heavier one
+_TAIL_REACH, _TAIL_POWER = 3.7, 14.0  # times the shoulder, for a normal tail; and how fast that grows for a heavier one
 _MARGIN = 0.015  # of the largest peak, where the peaks are all alike
 _COUNTED = 1.02  # a value counts as at most this times its threshold, so a fault raises that only a little
 _MODEL_SHARE = 0.67  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
@@ -89,8 +88,8 @@ def threshold(habits: Habits, j: int, k: int) -> float:
         return max(min(found, _tail_threshold(habits, channel)), youth * _LEAST[k]) if k == JUMP else youth * found
     if k == LEVEL and channel.change > 0.0:
         wander = max(1.0, 2.0 * (channel.spread / channel.change) ** 2)  # 1 / (1 - the autocorrelation)
-        return max((_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found, T(55, _WANDER) * wander ** T(56, _WANDER_POWER))
-    return (_FROZEN_CAUTION[k] * T(140 + k, 1.0)) * found
+        return max(_FROZEN_CAUTION[k] * found, _WANDER * wander**_WANDER_POWER)
+    return _FROZEN_CAUTION[k] * found
 
 
 @inline

@@ -163,7 +163,7 @@ def _fill_of(across: Across, j: int, band: int) -> Mat:
 def _power(decay: float, count: float) -> float:
     result = 1.0
     left = int(min(count, 1000.0))
-    while left:
+    while left > 0:
         result = result * (decay if left & 1 else 1.0)
         decay = decay * decay
         left = left >> 1

@@ -11,7 +11,6 @@ from ....linalg.dense import add, clear, clip, copy, dot, padded, scale
 from ....linalg.givens import include, leverage
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import Mat, corner, tail
-from ....runtime.tune import T
 from ....steps.row import is_observed
 from ..layout import Joint
 from . import low_rank
@@ -20,6 +19,7 @@ VALUES, INNOVATIONS = range(2)
 MEMORY = 2000.0  # rows
 RIDGE = 0.002  # of each variance, at least
 _SNAPSHOT_ROWS = 48.0
+_NEW_VALUES = 340.0  # a channel that has had this many independent values has shown half of its variance
 _FEWEST = 16.0  # values before a channel joins
 _WILD = 6.0  # deviations beyond which a value is learnt as if it were no farther
 
@@ -146,7 +146,7 @@ def _wander(joint: Joint, j: int) -> float:
     if not joint.variances[INNOVATIONS, j] > 0.0:
         return 0.0
     memory = joint.variances[VALUES, j] / joint.variances[INNOVATIONS, j]
-    return min(1e3, (T(53, 30.0) * memory / max(1.0, joint.counts[VALUES, j])) ** T(54, 2.0))
+    return min(1e3, (_NEW_VALUES * memory / max(1.0, joint.counts[VALUES, j])) ** 2.8)
 
 
 @kernel

@@ -5,7 +5,6 @@ import math
 from ....linalg.dense import one_if
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import Vec
-from ....runtime.tune import T
 from .. import thresholds
 from ..layout import CONTRIBUTION, FULL_RANK, RELATION, SOUND, Habits, log_event
 from .joint import VALUES, contribution, learn_row, precision, t_square
@@ -14,6 +13,11 @@ _SMOOTHING = 0.3
 _SHARE = 0.1  # of the false alarms, for each of the two statistics
 _WARM = 100.0  # rows, and two more for each channel
 _LEAST = 1.5  # threshold, over the statistic's usual value
+_YOUTH = 100.0  # rows after those, at which a threshold is still twice as high
+_REACH, _MARGIN = 0.3, 0.015  # see `thresholds.note`
+_CAUTION, _FROZEN_CAUTION = (2.3, 2.0), (2.0, 0.9)  # for the values, and for the innovations
+_FEW_CHANNELS = 8.0, 20.0  # with so few, one channel's drift rules a statistic, and a frozen threshold is doubled
+_MOST_COUNTED = 3.0  # thresholds, of one row
 _PATIENCE = 2.0  # rows beyond it that raise an alarm
 _CALM, _CALM_ROWS = 0.7, 6.0  # the fault ends after so many rows under this share of it
 _NEW_NORMAL = 110.0  # or after so many rows in all, unless the monitor is frozen
@@ -32,12 +36,10 @@ def _threshold(habits: Habits, which: int) -> float:
     learnt = joint.statistics[which].rows - _warm_rows(habits)
     if learnt <= 0.0 or joint.records[which, thresholds.THRESHOLD] == 0.0:
         return math.inf
-    youth = 1.0 + T(40, 100.0) * min(1.0, 1e-4 / habits.false_alarms) / (learnt + 20.0)
-    caution = (
-        (T(41, 1.0) if which == VALUES else T(42, 1.0))
-        if habits.frozen == 1.0
-        else (T(43, 3.0) if which == VALUES else T(44, 2.0))
-    )
+    youth = 1.0 + _YOUTH * min(1.0, 1e-4 / habits.false_alarms) / (learnt + 20.0)
+    caution = _CAUTION[which]
+    if habits.frozen == 1.0:
+        caution = _FROZEN_CAUTION[which] * (1.0 + (_FEW_CHANNELS[which] / max(4.0, habits.channels)) ** 2)
     return caution * youth * joint.records[which, thresholds.THRESHOLD] * joint.statistics[which].usual
 
 
@@ -45,12 +47,12 @@ def _threshold(habits: Habits, which: int) -> float:
 def _learn(habits: Habits, which: int, measured: bool) -> None:
     joint, statistic = habits.joint, habits.joint.statistics[which]
     if measured:
-        statistic.usual += (statistic.smoothed - statistic.usual) * max(0.002, min(1.0, T(45, 6.0) / statistic.rows))
+        statistic.usual += (statistic.smoothed - statistic.usual) * max(0.002, min(1.0, 6.0 / statistic.rows))
     if measured and statistic.rows > 0.5 * _warm_rows(habits) and statistic.usual > 0.0:
         record = joint.records[which]
         ratio = statistic.smoothed / statistic.usual
         ratio = min(ratio, 1.2 * record[thresholds.THRESHOLD]) if statistic.rows > _warm_rows(habits) else ratio
-        thresholds.note(record, ratio, _SHARE * habits.false_alarms * habits.channels, T(46, _LEAST), T(47, 0.3), 0.015)
+        thresholds.note(record, ratio, _SHARE * habits.false_alarms * habits.channels, _LEAST, _REACH, _MARGIN)
     learn_row(joint, which, habits.channels)
 
 
@@ -85,9 +87,9 @@ def relearn_relation(habits: Habits) -> None:
 def _follow(habits: Habits, excess: float) -> None:
     relation = habits.joint.relation
     relation.lasted += 1.0
-    relation.calm = relation.calm + 1.0 if excess < T(48, _CALM) else 0.0
+    relation.calm = relation.calm + 1.0 if excess < _CALM else 0.0
     accepted = relation.lasted > _NEW_NORMAL and habits.frozen == 0.0
-    if relation.calm >= T(49, _CALM_ROWS) or accepted:
+    if relation.calm >= _CALM_ROWS or accepted:
         relation.fault = relation.beyond = 0.0
         if accepted:
             relearn_relation(habits)
@@ -104,7 +106,7 @@ def watch_relation(habits: Habits, row: Vec, explained: bool) -> float:
         total, freedom = t_square(joint, which, habits.channels)
         threshold = _threshold(habits, which)
         if freedom > 1.0:  # one wild row alone must not keep the statistic high for long
-            statistic.smoothed += _SMOOTHING * (min(total / freedom, T(50, 3.0) * threshold) - statistic.smoothed)
+            statistic.smoothed += _SMOOTHING * (min(total / freedom, _MOST_COUNTED * threshold) - statistic.smoothed)
         if statistic.smoothed > excess * threshold:
             excess, strongest = statistic.smoothed / threshold, which
         if habits.frozen == 0.0 and not relation.fault:
@@ -117,7 +119,7 @@ def watch_relation(habits: Habits, row: Vec, explained: bool) -> float:
     relation.beyond = relation.beyond + 1.0 if excess > 1.0 and not explained else 0.0
     if relation.fault:
         _follow(habits, excess)
-    elif relation.beyond >= T(51, _PATIENCE):
+    elif relation.beyond >= _PATIENCE:
         t_square(joint, strongest, habits.channels)
         _raise(habits, strongest, row)
     return excess
