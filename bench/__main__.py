@@ -6,7 +6,7 @@ import sys
 import warnings
 
 SECTIONS = [
-    "auto", "scoreboard", "boards", "monitor", "live", "rls", "varma", "kalman", "arima", "nowcast", "bank", "fleet",
+    "auto", "scoreboard", "boards", "monitor", "live", "rls", "varma", "kalman", "trackers", "arima", "nowcast", "bank", "fleet",
     "command", "serve", "accuracy", "machine", "spark",
 ]  # fmt: skip
 

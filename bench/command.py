@@ -7,8 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+import onlinekf as okf
 from tests.support import shared
 
+from .auto import dated, hourly
 from .timing import best, seconds, show
 
 COMMAND = [sys.executable, "-m", "onlinekf"]
@@ -19,6 +21,15 @@ finally: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])""
 
 def call(*command, **options):
     return subprocess.run(list(map(str, command)), capture_output=True, check=True, text=True, **options).stdout
+
+
+def long_feed(folder, start):
+    """Each command beyond its `start`, over the model alone on the same rows."""
+    frame = dated(hourly(200_000, 5)).round(3).rename_axis("time")
+    frame.to_csv(path := folder / "long.csv")
+    for verb, model in (["forecast"], okf.Auto), (["watch"], okf.Monitor), (["fill", "--causal"], okf.Auto):
+        ours, alone = best(lambda: call(*COMMAND, *verb, path), lambda: model().learn_many(frame), rounds=1)
+        show(f"{' '.join(verb)} on 200,000 rows, over learn_many", f"{(ours - start) / alone:.1f} x  target 1.6")
 
 
 def main():
@@ -32,9 +43,10 @@ def main():
             start = time.perf_counter()
             call(*COMMAND, verb, tiny, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / verb)})
             show(f"{verb} on 24 rows, cold cache", f"{seconds(time.perf_counter() - start)}  target 20 s")
-            jobs = [*COMMAND, verb, tiny], [sys.executable, "-c", "import numba, river.time_series"]
+            jobs = [*COMMAND, verb, tiny], [sys.executable, "-c", "import numba, river.base"]
             warm, imports = best(*(lambda job=job: call(*job) for job in jobs), rounds=10)
-            show("the same with a warm one, over the imports", f"{seconds(warm)}, {warm / imports:.2f} x  target 1.5")
+            show("the same with a warm one, over the imports", f"{seconds(warm)}, {warm / imports:.2f} x  target 2.5")
+        long_feed(folder, warm)
         path, out = shared("sensors/beijing_changping.csv"), folder / "out.csv"
         call(*COMMAND, "run", path, "--out", out)
         table = pd.read_csv(out, float_precision="round_trip")

@@ -5,6 +5,7 @@ import functools
 import gc
 import hashlib
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -33,6 +34,8 @@ _FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nr
 
 # Whether eight doubles fit one register. The cache is kept by processor, so this may shape a kernel.
 WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or "" if numba.config.CPU_NAME else _host_features())
+
+_DECLARES_FIELDS = re.compile(rb"^class \w+\((Record|Part|Whole|\w*Row)\):", re.MULTILINE)
 
 ENTRIES: list["Entry"] = []
 _SHARED_FLOORS = "runtime", "linalg", "steps", "statespace"  # whose kernels any entry may reach
@@ -112,7 +115,7 @@ def _read_sources() -> dict[str, bytes]:
 
 
 def holds_kernels(module: str, source: bytes) -> bool:
-    return ".runtime." in module or b"jit import" in source or b"fields import" in source
+    return ".runtime." in module or b"jit import" in source or bool(_DECLARES_FIELDS.search(source))
 
 
 _SOURCES = _read_sources()

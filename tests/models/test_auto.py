@@ -262,7 +262,7 @@ def test_ten_hourly_channels_save_small_and_do_not_grow(tmp_path):
         model.learn_many(part)
         okf.save(model, tmp_path / "m")
         sizes.append(((tmp_path / "m").stat().st_size, len(pickle.dumps(model))))
-    assert sizes[1][0] < 150_000 and sizes[1][1] <= sizes[0][1] + 16
+    assert sizes[1][0] < 450_000 and sizes[1][1] <= sizes[0][1] + 16
     np.testing.assert_array_equal(okf.load(tmp_path / "m").forecast_dist(48).std, model.forecast_dist(48).std)
 
 

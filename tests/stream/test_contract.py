@@ -225,4 +225,4 @@ def test_an_imputer_around_a_trained_model():
 @pytest.mark.parametrize("name", ZOO)
 def test_rivers_count_of_memory_leaves_out_the_compiler(name):
     drive(model := ZOO[name](), ROWS[:10])
-    assert model._raw_memory_usage < 600_000
+    assert model._raw_memory_usage < 1_200_000

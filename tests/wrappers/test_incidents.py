@@ -19,9 +19,10 @@ def test_values_that_do_not_fit_together_name_their_channel(channels):
     values = together(1600, channels)
     values[:, 0], values[:, 1] = 3.0, values[:, 2]  # a constant, and a duplicate
     values[np.random.default_rng(1).random(values.shape) < 0.05] = np.nan
-    values[1500:, 3] *= -1
+    flipped = range(3, channels, 20)
+    values[1500:, flipped] *= -1
     (incident,) = (each for each in okf.Monitor().replay(values).incidents if each.until is None or each.until > 1500)
-    assert incident.channels[0] == 3 and "relation" in {alarm.kind for alarm in incident.alarms}
+    assert incident.channels[0] in flipped and "relation" in {alarm.kind for alarm in incident.alarms}
 
 
 def test_a_shift_and_its_return_are_one_incident_and_a_later_fault_another():

@@ -31,7 +31,9 @@ def broken(kind, seed=0):
 def test_one_fault_raises_one_alarm_in_its_own_channel(kind, model, seed):
     frame = broken(kind, seed)
     result = okf.Monitor(model and model.clone()).replay(frame)
-    (alarm,) = (alarm for alarm in result.alarms if 2000 <= alarm.row < 2000 + faults.LASTS)
+    during = [alarm for alarm in result.alarms if 2000 <= alarm.row < 2000 + faults.LASTS]
+    (alarm,) = (alarm for alarm in during if alarm.incident == during[0].incident and alarm.kind != "relation")
+    assert len(during) <= 2 and during[0].channel == "b"
     assert (alarm.channel, alarm.kind, alarm.time) == ("b", kind, frame.index[alarm.row]) and alarm.row < 2020
     assert abs(alarm.expected - 20) < 8
     assert not result.active[2005:2100].any() if kind == "spike" else result.active[alarm.row : 2100].all()

@@ -56,15 +56,15 @@ def fit_state(state: Packed, names: Sequence[Hashable], rows: Array, inputs: Arr
     if not live and (high > low).any() or not counts.any():
         raise InputError(f"channel {names[counts.argmax()]!r} is too short: it needs over {needed} values")
     complete, means = backfilled(inputs, np.zeros(k)), np.nansum(rows, axis=0) / np.maximum(counts, 1)
+    first = int((~np.isnan(rows)).any(axis=1).argmax()) if k else 0  # or guessed inputs would drive the first value
     level = np.r_[
         np.where(high > low, means, np.nan_to_num(low)),
-        np.where(np.ptp(complete, axis=0) > 0, complete.mean(axis=0), complete[0]),
+        np.where(np.ptp(complete, axis=0) > 0, complete[first:].mean(axis=0), complete[0]),
     ]
     centre, coef, noise, loglik = level * intercept, np.zeros((d, n)), np.zeros((2 * n, n)), 0.0
     if live:
         kept, weights, offsets = _combinations(rows - centre[:n], live, intercept)
         centre[:n] += offsets
-        first = int((~np.isnan(rows)).any(axis=1).argmax()) if k else 0  # or guessed inputs would drive the first value
         centred = np.ascontiguousarray((rows - centre[:n])[first:, kept]), (complete - centre[n:])[first:]
         best = fit_varma(_streamed(state, *centred), intercept, *centred, max_iter)
         places = [*range(1 + k), *(1 + k + lag * n + j for lag in range(lags) for j in kept)]

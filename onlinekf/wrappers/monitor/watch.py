@@ -6,12 +6,13 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import checks
-from ...runtime.jit import Entry
+from ...runtime import jit
 from ...runtime.packed import FORMAT, Packed
 from ...runtime.pointers import Array
 from ...steps import passes
@@ -40,17 +41,18 @@ class Said(NamedTuple):
     out: passes.Pass
 
 
-class Judge:
-    """What the loops need of a model. It holds until the model meets new names."""
+class Judge(ModuleType):
+    """What the loops need of a model, until it meets new names. It is a module for the reason that `Family` is."""
 
     def __init__(self, family: Family, state: Packed, names: Names) -> None:
+        super().__init__("judge")
         self.state, self.names = state, names
         self.family = family
         planes, inputs = np.zeros((2, 1, len(names))), np.full((1, state.sizes["input"]), np.nan)
         self.arguments = state.buffer, inputs, planes, np.empty((1, state.sizes.get("regressor", 0)))
         self.clock_at = state.layout.scalars.get("position", ROWS)
 
-    def linked(self, loop: Entry) -> Entry:
+    def linked(self, loop: jit.Entry) -> jit.Entry:
         self.family.forecast  # noqa: B018 - asking for it links it
         return self.family.linked(loop)
 

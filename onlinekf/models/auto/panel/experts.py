@@ -32,6 +32,7 @@ from .layout import (
 )
 from .profiles import FITTED_CYCLES, between, cells_of, move_cells, set_seasonal_terms, start_profiles, update_profiles
 
+FARTHEST = 1000.0  # rows for which a trend is followed
 _JUMP = 9.0  # usual steps
 _NEAR_ZERO = 8.0  # a channel is proportional if it is never negative, and its range is within so many of zero
 _HABIT_RATE = 0.01
@@ -49,7 +50,7 @@ def forecast_experts(panels: Panels, j: int, horizon: float, position: float) ->
     """Into `forecasts`, for the row so far after the channel's last value, which stands at `position`."""
     panel = panels.of[j]
     steps = horizon + panel.suspect_lag
-    reach = damped(panels, steps)[0]
+    reach = damped(panels, min(steps, FARTHEST))[0]
     set_seasonal_terms(panels, j, position)
     for profile in range(PROFILES):
         filters = panel.filters[profile]
