@@ -6,8 +6,8 @@ import sys
 import warnings
 
 SECTIONS = [
-    "auto", "scoreboard", "boards", "monitor", "live", "rls", "varma", "kalman", "trackers", "arima", "nowcast", "bank", "fleet",
-    "command", "serve", "accuracy", "machine", "spark",
+    "auto", "scoreboard", "boards", "monitor", "live", "rls", "varma", "kalman", "trackers", "arima", "nowcast",
+    "bank", "fleet", "command", "serve", "accuracy", "machine", "spark",
 ]  # fmt: skip
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def main():
     readings = [measure(place) for place in places]
     for label, ours, theirs, rows, target in [
         (
-            "adaptive and robust",
+            "self-tuning",
             okf.KalmanFilter(models[1], adapt=True, robust=True),
             linear_peer(models[1]),
             places,

@@ -79,9 +79,12 @@ def show(plot: str | None) -> None:
     holes = (np.arange(count) % _EVERY >= _EVERY - _HOLE)[:, None] & ~np.isnan(flow)
     holed = np.where(holes, np.nan, flow)
     filled = okf.Auto().smooth(holed, t=times)
-    ours, naive = (_rmse((guess - flow)[holes]) for guess in (filled.filled, held(holed, np.full(1, np.nan))))
+    seen = np.flatnonzero(~np.isnan(holed))
+    line = np.interp(np.arange(count), seen, holed[seen, 0])[:, None]
+    guesses = filled.filled, line, held(holed, np.full(1, np.nan))
+    ours, straight, naive = (_rmse((guess - flow)[holes]) for guess in guesses)
     write(f"\nGaps filled: the real ones, and {holes.sum()} more hours that were hidden as a test\n")
-    write(f"  RMSE {ours:.2f} in the hidden hours, against {naive:.2f} for the last value.\n")
+    write(f"  RMSE {ours:.2f} there, against {straight:.2f} for a line and {naive:.2f} for the last value.\n")
 
     alarms = okf.Monitor().replay({"flow": flow[:, 0]}, t=times).alarms
     write("\nFaults caught, with no look ahead\n")

@@ -28,7 +28,7 @@ from .holidays import holiday_bits, plain_holidays
 from .layout import Channel
 from .panel.layout import SEASONS, YOUTH
 from .panel.weights import weights_address
-from .smoothing import both_ways
+from .smoothing.directions import both_ways
 
 SeasonLength = float | str | dt.timedelta
 _PART_NAMES = {"a day": "daily", "a week": "weekly", "a year": "yearly"}

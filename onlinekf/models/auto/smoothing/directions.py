@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from ...runtime.fields import offset_of
-from ...runtime.packed import Packed
-from ...runtime.pointers import Array
-from ...steps import passes
-from ...stream.layout import Laid
-from . import layout as f
-from .blend import FILL_STD, FLOOR
-from .kernel import FAMILY
-from .layout import Notes
-from .panel.layout import Season
+from ....runtime.fields import offset_of
+from ....runtime.packed import Packed
+from ....runtime.pointers import Array
+from ....steps import passes
+from ....stream.layout import Laid
+from .. import layout as f
+from ..blend import FILL_STD, FLOOR
+from ..kernel import FAMILY
+from ..layout import Notes
+from ..panel.layout import Season
+from .practice import correct, practice_holes
 
 _BY_PRECISION, _BY_DISTANCE = 0.8, 0.5  # the passes' odds are these powers of their deviations' and distances' ratios
 _ALIKE = 0.4  # the correlation of their errors
@@ -44,7 +45,7 @@ def _twice(state: Packed, rows: Array, inputs: Array, positions: Array) -> tuple
 
 
 def both_ways(state: Packed, fresh: Packed, laid: Laid) -> tuple[Array, Array]:
-    """Each cell's mean and deviation. `state` learns the rows, to find the seasons, and `fresh` is used up."""
+    """Each cell's mean and deviation. `state` learns the rows, to find the seasons, and `fresh` has learnt nothing."""
     rows, inputs, calendar = laid.rows, laid.inputs, laid.given.get("calendar")
     state["frozen"] = 0.0
     _fills(state, rows, inputs, calendar)
@@ -55,12 +56,23 @@ def both_ways(state: Packed, fresh: Packed, laid: Laid) -> tuple[Array, Array]:
     positions = np.r_[after[0] - 1, after]
     fresh["automatic"], fresh["calendar"] = 0.0, state["calendar"]
     fresh["wanted"] = np.c_[state["season"][:, offset_of(Season, "period")], np.zeros(f.SEASONS)]
+    mean, std, floor = _estimates(fresh, rows, inputs, positions)
+    if (holes := practice_holes(rows)).any():
+        holed = np.where(holes, np.nan, rows)
+        tried, tried_std, _ = _estimates(fresh, holed, inputs, positions)
+        for columns in zip(rows.T, mean.T, std.T, holed.T, tried.T, tried_std.T, strict=True):
+            correct(*columns)
+    return np.maximum(mean, floor), std
+
+
+def _estimates(fresh: Packed, rows: Array, inputs: Array, positions: Array) -> tuple[Array, Array, Array]:
+    """Each cell's mean and deviation, and each channel's floor."""
     ahead, ahead_std, floor = _twice(fresh.copy(), rows, inputs, positions)
-    back, back_std, _ = _twice(fresh, rows[::-1], inputs[::-1], -np.r_[positions[-2::-1], positions[0] - 1])
+    back, back_std, _ = _twice(fresh.copy(), rows[::-1], inputs[::-1], -np.r_[positions[-2::-1], positions[0] - 1])
     mean, std = np.empty((2, *rows.shape))
     for j, values in enumerate(rows.T):
         mean[:, j], std[:, j] = _join(values, ahead[:, j], ahead_std[:, j], back[::-1, j], back_std[::-1, j])
-    return np.maximum(mean, floor), std
+    return np.maximum(mean, floor), std, floor
 
 
 def _join(values: Array, ahead: Array, ahead_std: Array, back: Array, back_std: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Gaps filled from both sides."""
