@@ -79,8 +79,8 @@ def show(plot: str | None) -> None:
     holes = (np.arange(count) % _EVERY >= _EVERY - _HOLE)[:, None] & ~np.isnan(flow)
     holed = np.where(holes, np.nan, flow)
     filled = okf.Auto().smooth(holed, t=times)
-    seen = np.flatnonzero(~np.isnan(holed))
-    line = np.interp(np.arange(count), seen, holed[seen, 0])[:, None]
+    kept = np.flatnonzero(~np.isnan(holed))
+    line = np.interp(np.arange(count), kept, holed[kept, 0])[:, None]
     guesses = filled.filled, line, held(holed, np.full(1, np.nan))
     ours, straight, naive = (_rmse((guess - flow)[holes]) for guess in guesses)
     write(f"\nGaps filled: the real ones, and {holes.sum()} more hours that were hidden as a test\n")
