@@ -51,6 +51,7 @@ def test_nothing_is_lost_or_doubled_by_kills(serve, stack, tmp_path):
     broker.send("plant/bad", ["{oops"])
     service.start()
     wait_for(lambda: service.json("/page/overview")["counts"].get("bad"))
+    wait_for(lambda: service.rows().get("plant/bare", 0) >= 3000)  # a bad message is counted ahead of those that wait
     assert service.rows() == {"plant/bare": 3000}
 
     broker.process.kill()
