@@ -16,8 +16,8 @@ from pyspark.sql.streaming.state import GroupStateTimeout
 
 from . import checks
 from .io import checkpoint
+from .stream.access.facts import facts, innermost
 from .stream.frames import headings
-from .stream.protocol import core
 from .stream.results import SUFFIXES, cells
 from .stream.time.stamps import Dress, Times, offsets
 from .wrappers.bank.bank import Bank, rejected_rows
@@ -229,10 +229,10 @@ def estimate(
     expire
         A key that has been idle for longer than this, by the newest time in its bucket, is forgotten.
     """
-    bank, inner = Bank(prototype, on_error="skip", expire=expire), core(prototype).model
+    bank, inner = Bank(prototype, on_error="skip", expire=expire), innermost(prototype)
     if not hasattr(inner, "forecast_dist"):
         raise TypeError("prototype must be a forecaster, such as Auto, VARMA, KalmanFilter or ARIMA, or a Monitor")
-    inputs, own = list[Any](core(prototype).inputs.names), list(inner.names)
+    inputs, own = list[Any](facts(prototype).inputs), list(inner.names)
     numeric = [field.name for field in frame.schema if isinstance(field.dataType, types.NumericType)]
     named = bool(own) and set(own) <= set(frame.columns)
     names = list(channels or (own if named else [name for name in numeric if name not in (key, time, *inputs)]))
@@ -260,7 +260,7 @@ def estimate(
     job |= {"horizon": horizon, "expire": bank.expire, "alarms": inner is not prototype, "whole": bool(whole_time)}
     job |= {"dated": not isinstance(time_kind, types.NumericType), "session": _session_zone(frame)}
     job["zone"] = job["session"] if isinstance(time_kind, types.TimestampType) else None
-    job["timed"] = bool(horizon) or expire is not None or core(prototype).clock_for(False).rule != "rows"
+    job["timed"] = bool(horizon) or expire is not None or facts(prototype).clock_rule != "rows"
     # pandas rounds whole numbers beside a null, and moves times by the zone. So it sees neither.
     numbered = isinstance(key_kind, types.IntegralType)
     identity = _column(key).cast("long" if numbered else "string")

@@ -8,7 +8,6 @@ import ctypes
 import functools
 import warnings
 from collections.abc import Callable, Hashable
-from types import ModuleType
 from typing import Any
 
 import numba
@@ -16,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from .jit import inline
+from .jit import Uncounted, inline
 from .pointers import VEC, VEC_LAYOUT, Array, Vec, native
 
 RAISED, DONE, WRONG_SHAPE = range(3)  # what a call returns; numba gives 0 for an exception that escapes
@@ -106,8 +105,8 @@ def _captured(function: Any) -> list[Any]:
     ]
 
 
-class Callback(ModuleType):
-    """It must be kept for as long as a kernel may use its `address`. As a module, river's count of memory skips it."""
+class Callback(Uncounted):
+    """It must be kept for as long as a kernel may use its `address`."""
 
     def __init__(self, name: str, function: Callable[..., Any], takes_number: bool) -> None:
         super().__init__(name)

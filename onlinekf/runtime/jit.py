@@ -9,7 +9,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any, TypeVar
 
 import llvmlite.binding
@@ -185,6 +185,10 @@ def _no_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+class Uncounted(ModuleType):
+    """A holder of compiled code. river's count of a model's memory skips a module, and so stays out of numba."""
 
 
 class Entry:

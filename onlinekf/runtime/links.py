@@ -4,7 +4,6 @@ So a step is compiled once, however many loops use it, and each loop once, howev
 table holds the address of its layout's `Links`, which hold those of the entries.
 """
 
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from .jit import Entry
+from .jit import Entry, Uncounted
 from .pointers import Array
 
 LINKS_AT = 0  # the double of a buffer's table that has the address
@@ -20,9 +19,7 @@ STEP, FORECAST = range(2)
 _KNOWN: dict[float, "Links"] = {}
 
 
-class Links(ModuleType):
-    """As a module, it is left out of river's count of a model's memory, which would else wander through numba."""
-
+class Links(Uncounted):
     def __init__(self) -> None:
         super().__init__("links")
         self._addresses = np.zeros(2, np.int64)

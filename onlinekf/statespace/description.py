@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from .. import checks
@@ -66,21 +67,21 @@ class StateSpace:
 
     def __init__(
         self,
-        transition: Any,
-        observation: Any,
-        state_cov: Any = None,
-        obs_cov: Any = None,
-        noise_input: Any = None,
-        control: Any = None,
-        mean0: Any = None,
-        cov0: Any = "diffuse",
+        transition: ArrayLike,
+        observation: ArrayLike,
+        state_cov: ArrayLike | None = None,
+        obs_cov: ArrayLike | None = None,
+        noise_input: ArrayLike | None = None,
+        control: ArrayLike | None = None,
+        mean0: ArrayLike | None = None,
+        cov0: ArrayLike = "diffuse",
         names: Sequence[Hashable] | None = None,
         *,
-        state_cov_sqrt: Any = None,
-        obs_cov_sqrt: Any = None,
-        cov0_sqrt: Any = None,
-        state_intercept: Any = None,
-        obs_intercept: Any = None,
+        state_cov_sqrt: ArrayLike | None = None,
+        obs_cov_sqrt: ArrayLike | None = None,
+        cov0_sqrt: ArrayLike | None = None,
+        state_intercept: ArrayLike | None = None,
+        obs_intercept: ArrayLike | None = None,
         control_names: Sequence[Hashable] | None = None,
         diffuse: Sequence[int] = (),
     ) -> None:
@@ -192,7 +193,9 @@ class StateSpace:
         self._flow, self._timed, self._linear = flow, True, dataclasses.replace(self._linear, rates=flow.rates())
 
     @classmethod
-    def continuous(cls, drift: Any, observation: Any, noise_density: Any, obs_cov: Any, **options: Any) -> "StateSpace":
+    def continuous(
+        cls, drift: ArrayLike, observation: ArrayLike, noise_density: ArrayLike, obs_cov: ArrayLike, **options: Any
+    ) -> "StateSpace":
         """The model  dx/dt = Fx + Du + c + Bw,  where w is white noise of this density. Any `dt` is exact.
 
         `options` go to the constructor, with `control` and `state_intercept` as rates. The attributes of the
@@ -220,7 +223,9 @@ class StateSpace:
         return model
 
     @classmethod
-    def varma(cls, ar: Any, ma: Any = None, noise_cov: Any = 1.0, **options: Any) -> "StateSpace":
+    def varma(
+        cls, ar: ArrayLike, ma: ArrayLike | None = None, noise_cov: ArrayLike = 1.0, **options: Any
+    ) -> "StateSpace":
         """A VARMA process in the paper's form (3.1-3.3). The last n states are y.
 
         `ar` is (p, n, n) and `ma` is (q, n, n), with MA terms entering with a plus; for one channel, plain
@@ -262,7 +267,7 @@ class StateSpace:
 
     @classmethod
     def constant_velocity(
-        cls, accel_var: float = 1.0, obs_var: Any = 1.0, dims: int = 1, **options: Any
+        cls, accel_var: float = 1.0, obs_var: ArrayLike = 1.0, dims: int = 1, **options: Any
     ) -> "StateSpace":
         """Motion under white-noise acceleration of intensity `accel_var`, in continuous time.
 

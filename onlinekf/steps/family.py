@@ -15,10 +15,9 @@ A family is a subclass of `Row`, and these kernels on it:
 import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, TypeVar
 
-from ..runtime.jit import Entry, inline, kernel
+from ..runtime.jit import Entry, Uncounted, inline, kernel
 from ..runtime.links import FORECAST, STEP
 from ..runtime.pointers import Array, Mat, table, view
 from . import loops
@@ -83,11 +82,10 @@ def _entries(
     return take_step, peek, forecast
 
 
-class Family(ModuleType):
+class Family(Uncounted):
     """The compiled entries of one family. `widen(model, t, learning)` may correct `std` in the default `ahead`.
 
-    Each is compiled when it is first asked for. As a module, a family is left out of river's count of a model's
-    memory, which would else wander through numba.
+    Each is compiled when it is first asked for.
     """
 
     def __init__(

@@ -165,10 +165,9 @@ class Compiled(Saved):
             self._set_clock(snapshot.clock)
         self._apply(self._settings)
 
-    def _apply(self, settings: dict[str, float | None] | None = None) -> dict[str, float | None]:
-        for name, value in (settings or {}).items():
+    def _apply(self, settings: dict[str, float | None]) -> None:
+        for name, value in settings.items():
             self._state[name] = value or 0.0
-        return dict(self._settings)
 
     def _set_clock(self, clock: Clock) -> None:
         self._clock = clock

@@ -9,6 +9,7 @@ import numpy as np
 from ..runtime.pointers import Array
 from . import plots
 from .frames import Frame, dated_frame
+from .interface.types import AxesLike, Drawn
 from .tables import Names
 from .time.stamps import Dress, Times
 
@@ -39,7 +40,7 @@ class Explanation:
         parts = {"": self.mean} | {f"_{name}": part for name, part in self.parts.items()}
         return dated_frame(self._rows(), self._dress, self.names, parts, "horizon")
 
-    def plot(self, ax: Any = None, channel: Hashable = None) -> Any:
+    def plot(self, ax: AxesLike | None = None, channel: Hashable = None) -> Drawn:
         """Draw the forecast of one channel, by default the first, and a panel for each part. Returns the axes."""
         if channel is not None and channel not in self.names:
             raise ValueError(f"there is no channel {channel!r}: the model has {self.names!r:.200}")

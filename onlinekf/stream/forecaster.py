@@ -17,7 +17,7 @@ from ..statespace import inference
 from ..statespace.system import Linear
 from ..steps import passes
 from .interface.river_base import RiverForecaster
-from .interface.types import Horizon, RowLike, Seed, TableLike, Time, TimesLike
+from .interface.types import Horizon, RowLike, Seed, TableLike, Time, TimesLike, Values
 from .layout import Laid, report
 from .results import Cells, Distribution, Replay, Smoothed, paths, with_cells
 from .summary import Parameter, Summary, summarise
@@ -161,7 +161,7 @@ class Forecaster(Timed, RiverForecaster):
 
     # Questions
 
-    def predict_one(self, x: RowLike = None) -> Any:
+    def predict_one(self, x: RowLike = None) -> Values:
         """The next row, given its inputs."""
         inputs = self._x
         if x is None and inputs.size:
@@ -175,7 +175,7 @@ class Forecaster(Timed, RiverForecaster):
             return {y.names[0]: first}
         return first if y.kind is float else y.give(self._predicted)
 
-    def nowcast(self) -> Any:
+    def nowcast(self) -> Values:
         """The latest row, with what was not observed estimated."""
         return self._y.give(self._now)
 
@@ -241,11 +241,11 @@ class Forecaster(Timed, RiverForecaster):
         """The same rows, with their uncertainty and their times."""
         return self._distribution(self._future(horizon, xs))
 
-    def _distribution(self, inputs: Array, timeline: Any = None) -> Distribution:
+    def _distribution(self, inputs: Array) -> Distribution:
         out = self._coming_planes(inputs, 2 + self._extra_planes)
         std, shape = out[1], out[2:] if self._extra_planes else None
         covariance = self._covariances_later(inputs, std)
-        return Distribution.of(out[0], std, self._y.names, covariance, timeline or self._timeline(len(inputs)), shape)
+        return Distribution.of(out[0], std, self._y.names, covariance, self._timeline(len(inputs)), shape)
 
     def _covariances_later(self, inputs: Array, std: Array) -> Callable[[], Array]:
         """They are seldom wanted, so only the state's numbers are kept for them."""

@@ -11,12 +11,14 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..runtime.pointers import Array
 from ..steps.row import KNOTS
 from . import plots
 from .frames import Frame, dated_frame
+from .interface.types import AxesLike, Drawn, Filled, Label, MaybeNone, TableLike
 from .tables import Names
 from .time.stamps import Dress, Times
 
@@ -93,14 +95,14 @@ class Distribution:
         return self._timeline() if self._timeline else (None, None)
 
     @property
-    def times(self) -> list[Any] | None:
+    def times(self) -> list[Label] | MaybeNone:
         """The time of each row, or None if the model knows none."""
         return self._times[0] and self._times[0].labels()
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """The value that each cell stays below with probability `q`. A list of those adds a first axis."""
         if np.ndim(q):
-            return np.array([self.quantile(each) for each in q])
+            return np.array([self.quantile(each) for each in np.asarray(q)])
         return at_score(self.mean, self.std, self._shape, NormalDist().inv_cdf(checks.number("q", q, 0, 1, "()")))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
@@ -119,10 +121,15 @@ class Distribution:
         (times, dress), parts = self._times, dict(zip(("", "_lo", "_hi"), self._band(level), strict=True))
         return dated_frame(times or np.arange(1, len(parts[""]) + 1), dress, self.names, parts, "horizon")
 
-    def plot(self, ax: Any = None, level: float = 0.9, history: Any = None) -> Any:
+    def plot(self, ax: AxesLike | None = None, level: float = 0.9, history: TableLike | None = None) -> Drawn:
         """Draw a panel for each channel, after the rows of `history`, a table. Returns the axes."""
         mean, low, high = self._band(level)
         return plots.forecast(ax, self._times[0], self.names, mean, low, high, level, history)
+
+
+def redated(dist: Distribution, timeline: Any) -> Distribution:
+    """The same forecast, at other times."""
+    return Distribution.of(dist.mean, dist.std, dist.names, lambda: dist.cov, timeline, dist._shape)
 
 
 def last_of(dist: Distribution, timeline: Any) -> Distribution:
@@ -176,17 +183,17 @@ class Cells(NamedTuple):
         times, ordered = self.in_order(*parts.values())
         return dated_frame(times, self.dress, self.names, dict(zip(parts, ordered, strict=True)), "row")
 
+    def _unseen(self) -> Array:
+        return ~np.isfinite(self.std) & (self.mean == 0)
+
+    def estimates(self) -> Array:
+        """The values with their gaps filled, but for those of which nothing is known yet."""
+        return np.where(self._unseen() & (self.filled == 0), self.values, self.filled)
+
     def results(self, level: float) -> Array:
         """(rows, channels, 5) in the order of SUFFIXES, with NaN where nothing is known yet."""
-        known = np.isfinite(self.std)
-        unseen = ~known & (self.mean == 0)
-        filled, mean = (
-            np.where(unseen & (self.filled == 0), self.values, self.filled),
-            np.where(unseen, np.nan, self.mean),
-        )
-        return np.stack(
-            [self.values, filled, mean, *(np.where(known, end, np.nan) for end in self.band(level))], axis=2
-        )
+        low, high = (np.where(np.isfinite(self.std), end, np.nan) for end in self.band(level))
+        return np.stack([self.values, self.estimates(), np.where(self._unseen(), np.nan, self.mean), low, high], axis=2)
 
 
 class OfTable:
@@ -222,9 +229,9 @@ class Replay(OfTable):
     outlier gate dropped, or None without a gate.
     """
 
-    predicted: Any
-    predicted_std: Any
-    filled: Any
+    predicted: Filled
+    predicted_std: Filled
+    filled: Filled
     loglik: float
     dropped: Array | None = None
 
@@ -233,7 +240,7 @@ class Replay(OfTable):
         found = cells(self)
         return found.frame(dict(zip(SUFFIXES, found.results(level).transpose(2, 0, 1), strict=True)))
 
-    def plot(self, ax: Any = None, level: float = 0.9) -> Any:
+    def plot(self, ax: AxesLike | None = None, level: float = 0.9) -> Drawn:
         """Draw a panel for each channel: values, filled gaps, and the one-step forecast. Returns the axes."""
         found = cells(self)
         times, (table,) = found.in_order(found.results(level))
@@ -247,17 +254,17 @@ class Smoothed(OfTable):
     A `KalmanFilter` also gives `state` (rows, states) and `state_cov`.
     """
 
-    state: Any
-    state_cov: Any
-    filled: Any
-    filled_std: Any
+    state: Array | None
+    state_cov: Array | None
+    filled: Filled
+    filled_std: Filled
 
     def to_frame(self, level: float = 0.9) -> Frame:
         """The time, and for each channel NAME (filled in), NAME_lo and NAME_hi."""
         found = cells(self)
         return found.frame(dict(zip(("", "_lo", "_hi"), (found.filled, *found.band(level)), strict=True)))
 
-    def plot(self, ax: Any = None, level: float = 0.9) -> Any:
+    def plot(self, ax: AxesLike | None = None, level: float = 0.9) -> Drawn:
         """Draw a panel for each channel, with a band over each gap. Returns the axes."""
         found = cells(self)
         times, (table,) = found.in_order(found.results(level))

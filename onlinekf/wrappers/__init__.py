@@ -1,1 +1,1 @@
-"""What works around any model, through `stream.protocol` alone."""
+"""What works around any model, through its public verbs and `stream.access`."""

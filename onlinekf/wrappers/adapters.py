@@ -9,30 +9,32 @@ from river import base
 
 from .. import registry
 from ..steps.row import LARGEST
-from ..stream import protocol
+from ..stream.access import tap
+from ..stream.access.facts import innermost
 from ..stream.forecaster import Forecaster
 from ..stream.interface.saved import Saved
+from ..stream.interface.types import Filled, RowLike, TableLike, Time, Values
 from ..stream.tables import Table, as_table, to_float
 from .nowcaster import Nowcaster
 
 
-def forecaster(name: str, model: Any) -> Any:
+def forecaster(name: str, model: Forecaster | Nowcaster) -> Forecaster | Nowcaster:
     if not isinstance(model, Forecaster | Nowcaster):
         raise TypeError(f"{name} must be one of onlinekf's forecasters, not {model!r}")
     return model
 
 
 class _Adapter(Saved):
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Forecaster | Nowcaster) -> None:
         self.model = model
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Forecaster | Nowcaster:
         return self._model
 
     @model.setter
-    def model(self, model: Any) -> None:
-        self._model, self._core = forecaster("model", model), protocol.core(model)
+    def model(self, model: Forecaster | Nowcaster) -> None:
+        self._model, self._forecaster = forecaster("model", model), innermost(model)
 
     @property
     def _mutable_attributes(self) -> set[str]:
@@ -60,7 +62,7 @@ class Imputer(_Adapter, base.MiniBatchTransformer):
     {'a': 7.0, 'b': 1.0}
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Forecaster | Nowcaster) -> None:
         super().__init__(model)
         self._learnt: dict[Any, float] | None = None
         self._seen: dict[Any, None] = {}
@@ -83,19 +85,19 @@ class Imputer(_Adapter, base.MiniBatchTransformer):
 
     def _known(self) -> Any:
         """The features that have been observed: all those of a model that came trained."""
-        return self._seen or dict.fromkeys(self._core.channels.names if self._core.state["rows"] else ())
+        return self._seen or dict.fromkeys(tap.learnt_names(self._forecaster))
 
     def _moved_on(self) -> None:
         self._echoes[1], self._learnt = max(self._echoes), None
 
-    def learn_one(self, x: dict[Any, Any], t: Any = None) -> None:
+    def learn_one(self, x: dict[Any, Any], t: Time | None = None) -> None:
         present, seen = self._present(x), self._known()
         self._model.learn_one(present, t=t)
         if self._learnt is not None and self._learnt != present:
             self._moved_on()
         self._learnt, self._echoes[0], self._table = present, 0, None
         if not (seen is self._seen and present.keys() <= seen.keys()):
-            self._seen = seen | dict.fromkeys(name for name in self._core.channels.names if name in present)
+            self._seen = seen | dict.fromkeys(name for name in self._model.names if name in present)
 
     def transform_one(self, x: dict[Any, Any]) -> dict[Any, Any]:
         present, echoes, seen = self._present(x), self._echoes, self._known()
@@ -106,24 +108,20 @@ class Imputer(_Adapter, base.MiniBatchTransformer):
             self._moved_on()
         if seen.keys() <= present.keys():
             return present
-        names, values = (
-            (self._core.channels.names, self._core.state["now"])
-            if just_learnt
-            else self._core.preview(present, None, True)[1:]
-        )
+        names, values = tap.estimate_of(self._forecaster, None if just_learnt else present)
         return {name: value for name, value in zip(names, values.tolist(), strict=True) if name in seen} | present
 
-    def learn_many(self, X: Any) -> None:
+    def learn_many(self, X: TableLike) -> None:
         table, seen = as_table(X, "channel", ()), self._known()
         filled = self._model.replay(X).filled
         present = {
             name for name, column in zip(table.names or (), table.values.T, strict=False) if not np.isnan(column).all()
         }
-        self._seen = seen | dict.fromkeys(name for name in self._core.channels.names if name in present)
+        self._seen = seen | dict.fromkeys(name for name in self._model.names if name in present)
         last = zip(table.names or (), table.values[-1:].ravel().tolist(), strict=False)
         self._learnt, self._echoes[0], self._table = self._present(dict(last)), 0, (table, filled)
 
-    def transform_many(self, X: Any) -> Any:
+    def transform_many(self, X: TableLike) -> Filled:
         """Each row is filled from itself and those before it. A table equal to the one just learnt is that one."""
         table = as_table(X, "channel", ())
         if (
@@ -141,13 +139,13 @@ class OneStep(_Adapter, base.Regressor):
     The features go to the forecaster as its inputs.
     """
 
-    def learn_one(self, x: Any, y: Any, t: Any = None) -> None:
+    def learn_one(self, x: RowLike, y: RowLike, t: Time | None = None) -> None:
         self._model.learn_one(y, x, t=t) if t is not None else self._model.learn_one(y, x)
 
-    def learn_many(self, X: Any, y: Any) -> None:
+    def learn_many(self, X: TableLike, y: TableLike) -> None:
         self._model.learn_many(y, X)
 
-    def predict_one(self, x: Any) -> Any:
+    def predict_one(self, x: RowLike) -> Values:
         return self._model.predict_one({} if x is None else x)
 
 
@@ -158,11 +156,11 @@ class Surprise(_Adapter, base.AnomalyDetector):
     first move of a channel that had never moved counts as three deviations.
     """
 
-    def learn_one(self, x: Any, t: Any = None) -> None:
+    def learn_one(self, x: RowLike, t: Time | None = None) -> None:
         self._model.learn_one(x, t=t) if t is not None else self._model.learn_one(x)
 
-    def learn_many(self, X: Any) -> None:
+    def learn_many(self, X: TableLike) -> None:
         self._model.learn_many(X)
 
-    def score_one(self, x: Any) -> float:
-        return self._core.preview(x, None, False)[0]
+    def score_one(self, x: RowLike) -> float:
+        return tap.surprise_of(self._forecaster, x)

@@ -1,8 +1,6 @@
 """`backtest`: how good a model's forecasts would have been, from every origin of a table."""
 
-import copy
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,20 +8,18 @@ import numpy as np
 from .. import checks
 from ..errors import InputError
 from ..runtime.pointers import Array
-from ..steps import passes
 from ..stream import plots
-from ..stream.flags import held
-from ..stream.frames import new_frame
-from ..stream.layout import Laid
-from ..stream.protocol import Core, core
-from ..stream.results import at_score, half_width
+from ..stream.access.facts import innermost
+from ..stream.access.rehearsal import Rehearsal, padded_rows
+from ..stream.forecaster import Forecaster
+from ..stream.frames import Frame, new_frame
+from ..stream.interface.types import Drawable, Drawn, Horizon, TableLike, TimesLike
 from ..stream.tables import Names
 from ..stream.time.stamps import Dress
 from .adapters import forecaster
 from .nowcaster import Nowcaster
 
 _SCORES = "count", "rmse", "mae", "ratio", "coverage", "interval_score"
-_CELLS = 2**16  # forecasts are scored about so many cells at a time
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,22 +40,22 @@ class Backtest:
     interval_score: Array
     _dress: Dress | None = None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """A row for each channel and horizon."""
         horizons = range(1, len(self.count) + 1)
         labels = {"channel": [name for name in self.names for _ in horizons], "horizon": [*horizons] * len(self.names)}
         return new_frame(labels | {score: getattr(self, score).T.ravel() for score in _SCORES}, self._dress)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Drawable | None = None) -> Drawn:
         """Draw each channel's `ratio` by horizon. Returns the axes."""
-        ax = plots.new_axes(1, 3.2)[0] if ax is None else ax
+        panel: Drawn = plots.new_axes(1, 3.2)[0] if ax is None else ax
         for name, ratio in zip(self.names[: plots.MOST_CHANNELS], self.ratio.T, strict=False):
-            ax.plot(range(1, len(ratio) + 1), ratio, ".-", label=f" {plots.label(name)}")
-        ax.axhline(1, color="black", linewidth=0.7)
-        ax.set(xlabel="rows ahead", ylabel="RMSE over the last value's")
-        ax.xaxis.get_major_locator().set_params(integer=True)
-        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-        return ax
+            panel.plot(range(1, len(ratio) + 1), ratio, ".-", label=f" {plots.label(name)}")
+        panel.axhline(1, color="black", linewidth=0.7)
+        panel.set(xlabel="rows ahead", ylabel="RMSE over the last value's")
+        panel.xaxis.get_major_locator().set_params(integer=True)
+        panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        return panel
 
     def __repr__(self) -> str:
         ratios = ", ".join(
@@ -96,7 +92,14 @@ class Tally:
 
 
 def backtest(
-    model: Any, Y: Any, horizon: Any = 1, X: Any = None, *, level: float = 0.9, start: int | None = None, t: Any = None
+    model: Forecaster | Nowcaster,
+    Y: TableLike,
+    horizon: Horizon = 1,
+    X: TableLike | None = None,
+    *,
+    level: float = 0.9,
+    start: int | None = None,
+    t: TimesLike | None = None,
 ) -> Backtest:
     """Forecast `horizon` rows from every origin of a table, as a copy of `model` learns it, and score the forecasts.
 
@@ -110,67 +113,37 @@ def backtest(
     >>> bool((result.ratio < 0.1).all())
     True
     """
-    twin, laid = _prepared(model, Y, X, t)
-    tally = _tally(twin, laid, horizon, level, start)
-    dress = laid.table.times.dress if laid.table.times else None
-    return Backtest(twin.channels.names, level, *tally.scores(tally.sums), dress)  # type: ignore[call-arg, arg-type]
+    rehearsal = _rehearsal(model, Y, X, t)
+    tally, times = _tally(rehearsal, horizon, level, start), rehearsal.laid.table.times
+    return Backtest(rehearsal.names, level, *tally.scores(tally.sums), times and times.dress)  # type: ignore[call-arg, arg-type]
 
 
 def tally_of(model: Any, Y: Any, t: Any, horizon: int, level: float, start: int, X: Any = None) -> Tally:
     """A backtest's sums, which can be added to another's."""
-    return _tally(*_prepared(model, Y, X, t), horizon, level, start)
+    return _tally(_rehearsal(model, Y, X, t), horizon, level, start)
 
 
 def ahead_of_each(model: Any, Y: Any, t: Any, horizon: int, level: float) -> tuple[Names, Array]:
     """After each row, the forecast of the row so far on: (rows, channels, 3), of the mean and the interval."""
-    twin, laid = _prepared(model, Y, None, t)
-    found = _forecasts(twin, laid, horizon, level, range(1, len(laid.rows) + 1))
-    table = laid.back(np.concatenate([np.stack([part[:, -1] for part in parts], axis=2) for _, *parts in found]))
-    return twin.channels.names, np.where(np.isfinite(table).all(axis=2, keepdims=True), table, np.nan)
+    rehearsal = _rehearsal(model, Y, None, t)
+    found = rehearsal.forecasts(horizon, level, range(1, len(rehearsal.laid.rows) + 1))
+    table = rehearsal.laid.back(
+        np.concatenate([np.stack([part[:, -1] for part in parts], axis=2) for _, *parts in found])
+    )
+    return rehearsal.names, np.where(np.isfinite(table).all(axis=2, keepdims=True), table, np.nan)
 
 
-def _prepared(model: Any, Y: Any, X: Any, t: Any) -> tuple[Core, Laid]:
-    """A copy of the model, and the rows that it is about to learn."""
-    wrapped = isinstance(forecaster("model", model), Nowcaster)
-    twin = core(core(model).on_grid(model.freq) if wrapped else copy.deepcopy(model))
-    laid = twin.arranged(Y, X, t)
-    if laid.given.keys() - {"calendar"}:
-        raise ValueError("a backtest needs rows that are evenly spaced: give the model a freq")
-    return twin, laid
+def _rehearsal(model: Any, Y: Any, X: Any, t: Any) -> Rehearsal:
+    return Rehearsal(innermost(forecaster("model", model)), Y, X, t, forget_time=isinstance(model, Nowcaster))
 
 
-def _padded(values: Array, rows: int) -> Array:
-    return np.vstack([values, np.full((rows, values.shape[1]), np.nan)])
-
-
-def _forecasts(twin: Core, laid: Laid, horizon: int, level: float, origins: range) -> Iterator[tuple[Array, ...]]:
-    """Some origins at a time, as the rows are learnt: their numbers, and the means and the intervals from them."""
-    state, n, z, start = twin.state, laid.rows.shape[1], half_width(level), origins.start
-    planes, size = 2 + state.sizes.get("knot", 0), max(1, _CELLS // (horizon * n))
-    (places, given), inputs = passes.scattered(state, laid.given), _padded(laid.inputs, horizon)
-    early = {name: part[:start] for name, part in laid.given.items()}
-    passes.run(twin.family, state, laid.rows[:start], laid.inputs[:start], False, early)
-    no_bank, unrecorded = (passes.NO_BLOCKS, passes.NO_SLOTS, passes.NO_SLOTS), passes.Pass.empty(0, state)
-    for first in origins[::size]:
-        some = range(first, min(origins.stop, first + size))
-        out = np.empty((planes, len(some), horizon, n))
-        for i, origin in enumerate(some):
-            out[:, i] = twin.forecast_planes(inputs[origin : origin + horizon], planes)
-            row = slice(origin, origin + 1)
-            twin.family.run(state.buffer, *no_bank, places, given[row], laid.rows[row], inputs[row], *unrecorded)
-        shape = out[2:] if planes > 2 else None
-        yield np.array(some), out[0], at_score(out[0], out[1], shape, -z), at_score(out[0], out[1], shape, z)
-
-
-def _tally(twin: Core, laid: Laid, horizon: Any, level: float, start: int | None) -> Tally:
-    (count, n), learnt, now = laid.rows.shape, twin.state["rows"], twin.state["now"]
-    horizon = checks.integer("horizon", twin.rows_in(horizon), 1, 100_000)
-    start = (0 if learnt else count // 4) if start is None else checks.integer("start", start)
+def _tally(rehearsal: Rehearsal, horizon: Any, level: float, start: int | None) -> Tally:
+    (count, channels), horizon = rehearsal.laid.rows.shape, rehearsal.rows_in(horizon)
+    start = (0 if rehearsal.has_learnt else count // 4) if start is None else checks.integer("start", start)
     if start >= count:
         raise InputError(f"the table has {count} rows, and none is left to forecast")
-    before = np.where(now == 0, np.nan, now) if learnt else np.full(n, np.nan)
-    lasts, rows = held(np.vstack([before, laid.rows]), before), _padded(laid.rows, horizon)
-    tally = Tally(horizon, n, level)
-    for origins, *forecast in _forecasts(twin, laid, horizon, level, range(start, count)):
+    lasts, rows = rehearsal.last_values(), padded_rows(rehearsal.laid.rows, horizon)
+    tally = Tally(horizon, channels, level)
+    for origins, *forecast in rehearsal.forecasts(horizon, level, range(start, count)):
         tally.add(rows[origins[:, None] + np.arange(horizon)], lasts[origins, None], *forecast)
     return tally

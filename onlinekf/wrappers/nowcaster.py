@@ -16,18 +16,19 @@ from ..runtime.packed import check_size
 from ..runtime.pointers import Array
 from ..statespace import inference
 from ..statespace.news import News, decompose, rekeyed
+from ..stream.access.facts import facts
+from ..stream.access.window import Row, Window, latest_time, smooth_on_grid, table_of
 from ..stream.forecaster import MAX_HORIZON, NOTHING, Forecaster, one_table
 from ..stream.interface.river_base import RiverForecaster
 from ..stream.interface.saved import Checked, Saved
-from ..stream.ports import KINDS, Port
-from ..stream.protocol import core
-from ..stream.results import Distribution, Replay, Smoothed, last_of
+from ..stream.interface.types import Horizon, Label, RowLike, Seed, TableLike, Time, TimesLike, Values
+from ..stream.ports import KINDS
+from ..stream.results import Distribution, Replay, Smoothed, last_of, redated
 from ..stream.summary import Summary
-from ..stream.tables import Names, Table, as_row
+from ..stream.tables import Names, Table
 from ..stream.time.calendar import Frequency, plain_freq
 from ..stream.time.clock import Clock, Latest
 from ..stream.time.stamps import Dress, Times, read_times, to_datetime
-from .nowcast_window import Row, Window, table_of
 
 
 class Nowcaster(Saved, RiverForecaster):
@@ -67,22 +68,19 @@ class Nowcaster(Saved, RiverForecaster):
 
     def __init__(
         self,
-        model: Any,
+        model: Forecaster,
         window: int = 24,
         freq: str | dt.timedelta | None = None,
         *,
-        start: Any = None,
+        start: Time | None = None,
         max_ahead: int = 10_000,
         outside: str = "raise",
     ) -> None:
         if not isinstance(model, Forecaster):
             raise TypeError(f"model must be a VARMA, KalmanFilter, ARIMA, DynamicFactor or Auto, not {model!r}")
         self.model, self.window, self.freq = model, checks.integer("window", window, 1, 100_000), plain_freq(freq)
-        self.max_ahead, self.outside, self._core = max_ahead, outside, core(model)
-        grid, latest = (
-            self._core.clock_for(False).grid if model.freq is not None else None,
-            self._core.timeline(0, 0)()[0],
-        )
+        self.max_ahead, self.outside = max_ahead, outside
+        grid, latest = facts(model).grid if model.freq is not None else None, latest_time(model)
         self._grid = Frequency(freq) if freq is not None else grid
         self._grid = None if self._grid and self._grid.numeric and freq is None else self._grid
         if self._grid and self._grid.numeric:
@@ -91,9 +89,8 @@ class Nowcaster(Saved, RiverForecaster):
         self._watch = Clock(None)  # for dates that come without a freq
         self.start = None if start is None else self._label(self._number(start))
         before = int(self._grid.count(*latest[:2])[0]) if self._grid and grid and latest else None
-        self._core.reserve(math.inf)  # its window rewinds and relearns by itself
-        self._recent = Window(self._core, self.window, before if start is None else self._number(start) - 1)
-        self._kind, self._dropped = self._core.channels.kind, 0
+        self._recent = Window(model, self.window, before if start is None else self._number(start) - 1)
+        self._dropped = 0
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -104,13 +101,13 @@ class Nowcaster(Saved, RiverForecaster):
         return {"model", "max_ahead", "outside"}
 
     def _dump(self) -> dict[str, Any]:
-        kind = next(label for label, kind in KINDS.items() if kind is self._kind)
+        kind = next(label for label, kind in KINDS.items() if kind is self._recent.kind)
         example = (times := self._anchor()) and (times.utc, times.local, tuple(times.dress))
         return self._recent.dump() | {"kind": kind, "dropped": self._dropped, "example": example}
 
     def _load(self, state: dict[str, Any]) -> None:
         self._recent.load(state)
-        self._kind, self._dropped = KINDS[state["kind"]], state["dropped"]
+        self._recent.kind, self._dropped = KINDS[state["kind"]], state["dropped"]
         self._example = (example := state.get("example")) and Times(example[0], example[1], Dress(*example[2]))
 
     def _anchor(self) -> Times | None:
@@ -158,33 +155,20 @@ class Nowcaster(Saved, RiverForecaster):
             raise InputError(f"period {self._label(number)} {problem}")
         return number
 
-    @staticmethod
-    def _named(table: Table, port: Port) -> Row:
-        names = port.admit(table)
-        if table.names is not None:
-            names = table.names
-        return dict(zip(names, table.values[0].tolist(), strict=False))
-
-    def learn_one(self, y: Any, x: Any = None, t: Any = None) -> None:
+    def learn_one(self, y: RowLike, x: RowLike = None, t: Time | None = None) -> None:
         """Add values to period `t`, or to the next one. They replace older ones; what is missing is left alone."""
-        model, number = self._core, self._period(t)
-        row, inputs = as_row(y, "channel", self.names), model.read_inputs(x)
-        values, controls = self._named(row, model.channels), self._named(inputs, model.inputs)
+        number, row = self._period(t), self._recent.check(y, x)
         if problem := self._problem(number):
-            given = [name for name, value in values.items() if value == value]
+            given = [name for name, value in row.y.items() if value == value]
             if self.outside == "raise":
                 raise InputError(f"period {self._label(number)} of {given!r:.200} {problem}")
             self._dropped += len(given)
             return
-        if not values.keys() <= model.channels.slots.keys() or not controls.keys() <= model.inputs.slots.keys():
-            with model.trial():  # the model may refuse to grow so large
-                model.admit(row, inputs)
-        self._recent.put(number, values, controls)
-        self._kind = self._kind if y is None else row.kind
+        self._recent.put(number, row)
         if t is not None and self._grid:
             self._example = t
 
-    def withdraw(self, name: Hashable, t: Any) -> None:
+    def withdraw(self, name: Hashable, t: Time) -> None:
         """Take back a channel's value for period `t`, as if it had never come."""
         recent, number = self._recent, self._reachable(t)
         index = number - recent.first
@@ -193,32 +177,32 @@ class Nowcaster(Saved, RiverForecaster):
         recent.periods[index].y = recent.periods[index].y | {name: math.nan}
         recent.relearn(index)
 
-    def replay(self, Y: Any, X: Any = None, t: Any = None) -> Replay:
+    def replay(self, Y: TableLike, X: TableLike | None = None, t: TimesLike | None = None) -> Replay:
         """Learn like `learn_many`, and return what was predicted and filled in at each row."""
-        recent, model = self._recent, self._core
-        table, inputs = model.read_tables(Y, X, None, t)
-        numbers, first = self._numbers(table, t is not None), 0
-        if numbers is None:
-            self._period(None)
-        else:
-            ordered = np.sort(numbers).tolist()
-            first = ordered[0] if recent.latest is None else recent.latest + 1
-            for before, number in itertools.pairwise([first - 1, *ordered]):
-                if not 0 < number - before <= self.max_ahead:
-                    raise InputError(
-                        f"the table's period {self._label(number)} must come within max_ahead after "
-                        f"{self._label(before)}: give late values to the Nowcaster's learn_one"
-                    )
-            check_size((ordered[-1] - first) * 4.0 * table.values.shape[1], "the span of the table's dates")
-        inputs = model.admit(table, inputs)
-        parts, places = [model.channels.arrange(table), model.inputs.arrange(inputs)], None
-        self._kind = model.channels.kind if len(table.values) else self._kind
-        if numbers is not None:
-            places, recent.latest, given = numbers - first, first - 1, parts
-            parts = [np.full((places.max() + 1, part.shape[1]), np.nan) for part in given]
-            parts[0][places], parts[1][places] = given
-            self._example = table.times.take([places.argmax()]) if self._grid and table.times else None
-        return model.report(table, recent.extend(parts[0], parts[1], self.window).take(places))
+        example = self._example
+
+        def periods_of(table: Table) -> Array | None:
+            nonlocal example
+            if (numbers := self._numbers(table, t is not None)) is None:
+                self._period(None)
+                return None
+            self._check_periods(np.sort(numbers).tolist(), table.values.shape[1])
+            example = table.times.take([numbers.argmax()]) if self._grid and table.times else None
+            return numbers
+
+        replay = self._recent.replay(Y, X, t, periods_of)
+        self._example = example
+        return replay
+
+    def _check_periods(self, ordered: list[int], channels: int) -> None:
+        first = ordered[0] if self._recent.latest is None else self._recent.latest + 1
+        for before, number in itertools.pairwise([first - 1, *ordered]):
+            if not 0 < number - before <= self.max_ahead:
+                raise InputError(
+                    f"the table's period {self._label(number)} must come within max_ahead after "
+                    f"{self._label(before)}: give late values to the Nowcaster's learn_one"
+                )
+        check_size((ordered[-1] - first) * 4.0 * channels, "the span of the table's dates")
 
     def _numbers(self, table: Table, explicit: bool) -> Array | None:
         """The periods of a table's rows, if its times say."""
@@ -231,7 +215,9 @@ class Nowcaster(Saved, RiverForecaster):
             return np.array([self._number(time) for time in times.labels()])
         return None
 
-    def learn_many(self, Y: Any = NOTHING, X: Any = None, t: Any = None, *, y: Any = NOTHING) -> None:
+    def learn_many(
+        self, Y: TableLike = NOTHING, X: TableLike | None = None, t: TimesLike | None = None, *, y: TableLike = NOTHING
+    ) -> None:
         """Learn a table as the next periods. With a `freq`, its dates say which they are."""
         self.replay(one_table(Y, y), X, t)
 
@@ -240,7 +226,7 @@ class Nowcaster(Saved, RiverForecaster):
         return self.model.names
 
     @property
-    def latest(self) -> Any:
+    def latest(self) -> Label:
         """The latest period, or None before the first. A date stands for the period that it starts."""
         return self._label(self._recent.latest) if self._recent.periods else None  # type: ignore[arg-type]
 
@@ -264,13 +250,9 @@ class Nowcaster(Saved, RiverForecaster):
     def unfreeze(self) -> None:
         self.model.unfreeze()
 
-    def _give(self, values: Array) -> Any:
-        return self._core.channels.give(values, self._kind)
-
-    def predict_one(self, x: Any = None) -> Any:
+    def predict_one(self, x: RowLike = None) -> Values:
         """The row of the next period."""
-        self.model.predict_one(x)
-        return self._give(self._core.state["predicted"])
+        return self._recent.give(self._recent.next(x))
 
     def _rows_in(self, horizon: Any) -> Any:
         if not isinstance(horizon, str | dt.timedelta | np.timedelta64):
@@ -278,24 +260,21 @@ class Nowcaster(Saved, RiverForecaster):
         now = self._timeline(0, 0)()[0]
         return Clock(self._grid and self._grid.freq).horizon(horizon, now and Latest(now.utc[0], now.local[0], 0.0))
 
-    def forecast(self, horizon: Any, xs: Any = None) -> list[Any]:
+    def forecast(self, horizon: Horizon, xs: TableLike | None = None) -> list[Any]:
         """A list of the rows of the next `horizon` periods, or of those in a duration."""
-        model = self._core
-        return model.channels.give_many(
-            model.forecast_planes(model.future(self._rows_in(horizon), xs), 1)[0], self._kind
-        )
+        return self._recent.give(self._recent.means(self._rows_in(horizon), xs))
 
-    def forecast_dist(self, horizon: Any, xs: Any = None) -> Distribution:
-        inputs = self._core.future(self._rows_in(horizon), xs)
-        return self._core.distribution(inputs, self._timeline(1, len(inputs)))
+    def forecast_dist(self, horizon: Horizon, xs: TableLike | None = None) -> Distribution:
+        dist = self.model.forecast_dist(self._rows_in(horizon), xs)
+        return redated(dist, self._timeline(1, len(dist.mean)))
 
-    def sample(self, horizon: Any, count: int = 1, seed: Any = None, xs: Any = None) -> Array:
+    def sample(self, horizon: Horizon, count: int = 1, seed: Seed = None, xs: TableLike | None = None) -> Array:
         return self.model.sample(self._rows_in(horizon), count, seed, xs)
 
-    def smooth(self, Y: Any, X: Any = None, t: Any = None) -> Smoothed:
+    def smooth(self, Y: TableLike, X: TableLike | None = None, t: TimesLike | None = None) -> Smoothed:
         """Fill a table's gaps from both sides, with a copy of the model."""
         freq = self._grid.freq if self._grid else None if t is None else 1
-        return self._core.on_grid(freq).smooth(Y, X, t=t)
+        return smooth_on_grid(self.model, freq, Y, X, t)
 
     def summary(self) -> Summary:
         return self.model.summary()
@@ -308,14 +287,14 @@ class Nowcaster(Saved, RiverForecaster):
             raise InputError(f"period {t!r} cannot be placed before any period is known: give start")
         return self._reachable(t) - self._recent.latest
 
-    def nowcast(self, t: Any = None, xs: Any = None) -> Any:
+    def nowcast(self, t: Time | None = None, xs: TableLike | None = None) -> Values:
         """Period `t`, or the latest, estimated from all rows. `xs` holds the inputs of periods to come."""
         ahead = self._ahead(t)
         if ahead > 0:
-            return self._give(self._core.forecast_planes(self._core.future(ahead, xs), 1)[0, -1])
-        return self._give(self.nowcast_dist(t).mean if ahead else self._core.state["now"])
+            return self._recent.give(self._recent.means(ahead, xs)[-1])
+        return self._recent.give(self.nowcast_dist(t).mean if ahead else self._recent.now)
 
-    def nowcast_dist(self, t: Any = None, xs: Any = None) -> Distribution:
+    def nowcast_dist(self, t: Time | None = None, xs: TableLike | None = None) -> Distribution:
         """The same with its covariance: `mean` is (n,) and `cov` is (n, n). What was observed has no variance."""
         ahead, latest = self._ahead(t), self._recent.latest
         if ahead > 0:
@@ -325,16 +304,16 @@ class Nowcaster(Saved, RiverForecaster):
             raise InputError("no period has been learnt yet")
         (system, controls, offsets), rows = self._recent.span(latest + ahead, latest, self.names)
         smoothed, seen = inference.smooth(system, rows - offsets, controls), ~np.isnan(rows[0])
-        mean = np.where(seen, rows[0], smoothed.channels[0] + offsets[0]) if ahead else self._core.state["now"].copy()
+        mean = np.where(seen, rows[0], smoothed.channels[0] + offsets[0]) if ahead else self._recent.now.copy()
         cov = np.where(seen | seen[:, None], 0.0, smoothed.channel_covs[0])
         return Distribution.of(mean, np.sqrt(cov.diagonal()), self.names, cov.copy, self._timeline(ahead, ahead))
 
-    def news(self, y: Any, t: Any = None, target: tuple[Hashable, Any] | None = None) -> News:
+    def news(self, y: RowLike, t: Time | None = None, target: tuple[Hashable, Any] | None = None) -> News:
         """What the values `y` for period `t` would do to `target`, a (channel, period). Nothing changes.
 
         A model that learns is held at the parameters that it had before the earlier of the two periods.
         """
-        row = self._named(as_row(y, "channel", self.names), self._core.channels)
+        row = self._recent.check(y).y
         found = self._news({self._reachable(t, new=True): row}, target)
         return rekeyed(found, lambda cell: cell[1])
 

@@ -54,7 +54,7 @@ def test_vector_lanes_equal_the_general_step(model, monkeypatch):
     Y = blank(np.random.default_rng(1).normal(size=(40, 67, len(model.observation))), 0.3)
     Y[:, 5] = Y[:19, 6] = np.nan
     fast, general = okf.Bank(okf.KalmanFilter(model), threads=2), okf.Bank(okf.KalmanFilter(model))
-    assert stacks.suits_lanes(fast._core.state, 20, 67)
+    assert stacks.suits_lanes(fast._stack.stepper().state, 20, 67)
     for part in Y[:20], Y[20:]:
         ours, exact = fast.replay_panel(part), general.replay(np.tile(range(67), 20), part.reshape(20 * 67, -1))
         for field in "predicted", "predicted_std", "filled", "loglik":

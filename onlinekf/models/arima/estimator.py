@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from ... import checks
@@ -20,6 +21,7 @@ from ...stream.flags import backfilled, from_the_inputs_start
 from ...stream.forecaster import Gated, Outlook
 from ...stream.frames import first_column
 from ...stream.interface.saved import Setting
+from ...stream.interface.types import Freq, TableLike, TimesLike
 from ...stream.layout import Laid
 from ...stream.summary import Parameter
 from ...stream.tables import Names
@@ -74,7 +76,7 @@ class ARIMA(Gated):
         forgetting: float = 1.0,
         *,
         gate: float | None = None,
-        freq: Any = None,
+        freq: Freq = None,
     ) -> None:
         self._settings = {}
         self._set_freq(freq)
@@ -192,16 +194,16 @@ class ARIMA(Gated):
 
     def fit(
         self,
-        y: Any,
-        X: Any = None,
+        y: TableLike,
+        X: TableLike | None = None,
         criterion: str = "exact",
-        start: Any = None,
+        start: Fit | Mapping[str, float] | ArrayLike | None = None,
         max_iter: int = 50,
         callback: Callable[[Iteration], Any] | None = None,
         *,
         tol: float = 1e-10,
         damping: float = 0.01,
-        t: Any = None,
+        t: TimesLike | None = None,
     ) -> Fit:
         """Start afresh from a batch fit to `y`, which may have gaps, and stand at its end.
 

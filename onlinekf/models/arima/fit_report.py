@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from ... import checks
 from ...runtime.pointers import Array
+from ...stream.interface.types import Filled
 
 
 class Iteration(NamedTuple):
@@ -52,9 +53,9 @@ class Fit:
     loglik: float
     iterations: int
     converged: bool
-    residuals: Any
-    components: Any
-    noise: Any
+    residuals: Filled
+    components: dict[Any, Filled]
+    noise: Filled
     _source: Array
     _white: Array
     _arma: int

@@ -13,7 +13,7 @@ from ...runtime.packed import Packed, check_size
 from ...runtime.pointers import Array
 from ...stream.explanation import Explanation
 from ...stream.forecaster import Forecaster, Outlook
-from ...stream.interface.types import Date, Freq, Horizon, RowLike, TableLike
+from ...stream.interface.types import Date, Freq, Horizon, RowLike, TableLike, Values
 from ...stream.layout import Laid
 from ...stream.summary import Parameter
 from ...stream.tables import Names
@@ -155,7 +155,7 @@ class Auto(Forecaster):
         parts = {name: part[rows] for name, part in split_forecast(self._state, planes, len(periods), labels).items()}
         return Explanation(parts, planes[0, rows], self.names, *self._timeline(len(inputs))())
 
-    def predict_one(self, x: RowLike = None) -> Any:
+    def predict_one(self, x: RowLike = None) -> Values:
         """The next row, given its inputs. If the feed is about to close, that is the first after it opens."""
         if (hours := self._clock.hours) is None or not hours.rows or self._open_steps(1) is None:
             return Forecaster.predict_one(self, x)

@@ -17,7 +17,7 @@ from ...statespace.likelihood import warn_of_trends
 from ...steps import passes
 from ...stream.forecaster import Forecaster, Outlook
 from ...stream.interface.saved import Setting
-from ...stream.interface.types import Freq
+from ...stream.interface.types import Freq, TableLike, TimesLike
 from ...stream.layout import Laid
 from ...stream.summary import Parameter
 from ...stream.tables import Names
@@ -141,7 +141,7 @@ class DynamicFactor(Forecaster):
             yield f"own ar1[{name}]", rho, math.sqrt((1 - rho**2) / terms)
             yield f"own deviation[{name}]", sigma, sigma / math.sqrt(2 * terms)
 
-    def fit(self, Y: Any, max_iter: int = 500, tol: float = 1e-6, t: Any = None) -> Self:
+    def fit(self, Y: TableLike, max_iter: int = 500, tol: float = 1e-6, t: TimesLike | None = None) -> Self:
         """Start afresh from the EM fit to a table with gaps, and stand at its end.
 
         It stops when an iteration adds less than `tol` to the log-likelihood of each value.

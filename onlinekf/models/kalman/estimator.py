@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import checks
 from ...errors import InputError
-from ...linalg import factors
 from ...linalg.dense import padded
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
@@ -22,17 +22,18 @@ from ...steps import passes
 from ...steps.row import LOCAL_TIME, ROWS, TIME, TIMED
 from ...stream.forecaster import NOTHING, Forecaster, Gated, Outlook, one_table
 from ...stream.interface.saved import Setting
-from ...stream.interface.types import Freq
+from ...stream.interface.types import Freq, Residual, RowLike, TableLike, Time, TimesLike, Values
 from ...stream.ports import Port
 from ...stream.results import Replay, Smoothed
 from ...stream.summary import Parameter
-from ...stream.tables import Names, Table, as_row
+from ...stream.tables import Names, Table
 from ...stream.time.clock import Plan
 from ...stream.time.stamps import read_times
 from . import panel
 from .fit import fit_noise
 from .hessenberg import hessenberg_basis
-from .orders import MOVE, SAME_PERIOD, SIGHT, STEER, OrderWriter
+from .orders import MOVE, SAME_PERIOD, STEER, OrderWriter
+from .sensors import expecting, through_other_sensors
 from .tuning import kernel as tuned
 from .tuning.options import Tuning
 
@@ -212,7 +213,7 @@ class KalmanFilter(Gated):
         return product(factor @ self._basis, diffuse, self._basis)
 
     @property
-    def innovation(self) -> Any:
+    def innovation(self) -> Values:
         """The latest row less its prediction, NaN where it was not observed."""
         return self._y.give(self._state["innovation"])
 
@@ -233,7 +234,14 @@ class KalmanFilter(Gated):
             np.isnan(table.values if self._y.policy == "unnamed" else self._y.arrange(table)), dt, overrides
         )
 
-    def learn_one(self, y: Any, x: Any = None, dt: float | None = None, t: Any = None, **overrides: Any) -> None:  # type: ignore[override]
+    def learn_one(  # type: ignore[override]
+        self,
+        y: RowLike,
+        x: RowLike = None,
+        dt: float | None = None,
+        t: Time | None = None,
+        **overrides: ArrayLike | Residual | None,
+    ) -> None:
         """Learn the next row, at time `t` or `dt` after the one before. `x` is the control for the move that follows.
 
         `transition`, `state_cov`, `noise_input` and `control` replace the model's for the move into this
@@ -275,12 +283,12 @@ class KalmanFilter(Gated):
             self._orders.withdraw()
             sight = overrides.get("observation")
             if sight is not None and len(np.atleast_2d(sight)) != self._y.size:
-                return self._through_other_sensors(y, x, dt, overrides, order)
+                return through_other_sensors(self, y, x, dt, overrides, order)
             if not taken:
                 self._orders.give(dt, {name: value for name, value in overrides.items() if name != "residual"})
                 self._orders.withdraw()
                 self._enter(y, x)
-            overrides = _expecting(self._y.target.copy(), overrides)
+            overrides = expecting(self._y.target.copy(), overrides)
             if not self._orders.give_quickly(dt, overrides):
                 self._orders.give(dt, overrides)
         if order:
@@ -289,7 +297,7 @@ class KalmanFilter(Gated):
             self._orders.withdraw()
             self._enter(y, x)  # which names the value that is out of range
 
-    def predict(self, x: Any = None, dt: float | None = None, **overrides: Any) -> None:
+    def predict(self, x: RowLike = None, dt: float | None = None, **overrides: ArrayLike | Residual | None) -> None:
         """Move on to a new period with nothing observed yet, under the control `x` and any overrides.
 
         For an extended filter, `state` is the predicted state, and `transition` its Jacobian.
@@ -301,7 +309,13 @@ class KalmanFilter(Gated):
             self._step_with(None, x, dt, overrides, None if x is None else STEER)
 
     def correct(
-        self, y: Any, observation: Any = None, obs_cov: Any = None, *, expected: Any = None, residual: Any = None
+        self,
+        y: RowLike,
+        observation: ArrayLike | None = None,
+        obs_cov: ArrayLike | None = None,
+        *,
+        expected: ArrayLike | None = None,
+        residual: ArrayLike | Residual | None = None,
     ) -> None:
         """Add values to the current period. Sensors that report one after another give the joint update.
 
@@ -310,80 +324,32 @@ class KalmanFilter(Gated):
         """
         if observation is None and obs_cov is None and expected is None and residual is None:
             if self._correlated and self._scalars[ROWS] and not np.isnan(self._state["innovation"]).all():
-                return self._through_other_sensors(y, None, None, {}, SAME_PERIOD)
+                return through_other_sensors(self, y, None, None, {}, SAME_PERIOD)
             return self._step_with(y, None, None, {}, SAME_PERIOD)
         given = {"observation": observation, "obs_cov": obs_cov, "expected": expected, "residual": residual}
         self._step_with(y, None, None, {name: value for name, value in given.items() if value is not None}, SAME_PERIOD)
 
-    def _through_other_sensors(self, y: Any, x: Any, dt: Any, overrides: dict[str, Any], order: int | None) -> None:
-        """A row of another size, or one whose noise is correlated with values seen earlier in its period.
-
-        The step moves on with nothing observed, and a filter of the row's own size takes it from there.
-        """
-        if self._tuning.freedom:
-            raise InputError(
-                "with robust, a row must have the model's channels, and correlated ones must come together"
-            )
-        system, state, own = self._system, self._state, "observation" not in overrides
-        with self._all_or_nothing():
-            if own:
-                self._enter(y, None)
-                given, seen = state["y"].copy(), np.where(np.isnan(state["innovation"]), np.nan, state["now"])
-                old, offset, noise = ~np.isnan(seen) & np.isnan(given), system.obs_offset, system.obs_noise
-                gain = np.linalg.lstsq(noise[:, old], noise)[0].T  # take out the noise that these have revealed
-                values, C = given - gain @ (seen - offset)[old], system.observation - gain @ system.observation[old]
-                noise = noise - noise[:, old] @ gain.T
-            else:
-                C = checks.matrix("observation", overrides["observation"], None, len(self._basis)) @ self._basis.T
-                row, offset = as_row(y, "channel", ()), np.zeros(len(C))
-                if row.values.shape[1] != len(C) or row.names is not None:
-                    raise InputError(f"wrong shape: an observation of {len(C)} rows needs an array of {len(C)} values")
-                values, R = row.values[0], overrides.get("obs_cov")
-                noise = factors.covariance("obs_cov", self.model.obs_cov if R is None else R, None, len(C))[1]
-            self._step_with(
-                None,
-                x,
-                dt,
-                {name: value for name, value in overrides.items() if name not in (*SIGHT, "residual")},
-                order,
-            )
-            mean, factor, diffuse = self._latest()
-            if (expected := _expecting(values, overrides).get("expected")) is not None:
-                offset = checks.vector("expected", expected, len(C)) - C @ mean
-            start = dataclasses.replace(system, mean=mean, factor=factor, diffuse=diffuse)
-            other = dataclasses.replace(start, observation=C, obs_noise=noise, obs_offset=offset).pack()
-            other["y"], other["gate"] = values, state["gate"]
-            other["streak"] = state["streak"] if own else state["streak"].max()
-            kalman.FAMILY.learn(other.buffer)
-            self._adopt_filtered(other)
-            state["streak"] = other["streak"] if own else other["streak"].max()
-            if own:
-                new = ~np.isnan(other["innovation"])
-                state["innovation"][new], state["now"][new], state["dropped"] = (
-                    other["innovation"][new],
-                    given[new],
-                    other["dropped"],
-                )
-
-    def _adopt_filtered(self, other: Packed) -> None:
-        """Make another filter's latest state that of the current period."""
-        state, (mean, factor, diffuse), first = self._state, self._latest(other), padded(self._y.size)
-        columns = slice(first, first + len(mean))
-        state["mean"][columns], state["top"], state["diffuse_count"] = mean, self._y.size, len(diffuse)
-        state["factor"][self._y.size :, columns], state["diffuse"][: len(diffuse), columns] = (
-            factors.triangle(factor),
-            diffuse,
-        )
-        self._step_with(None, None, None, {}, SAME_PERIOD)
-        state["loglik"] += other["loglik"]
-        state["drops"] += other["drops"]
-
-    def learn_many(self, Y: Any = NOTHING, X: Any = None, t: Any = None, *, y: Any = NOTHING, **by_row: Any) -> None:
+    def learn_many(
+        self,
+        Y: TableLike = NOTHING,
+        X: TableLike | None = None,
+        t: TimesLike | None = None,
+        *,
+        y: TableLike = NOTHING,
+        **by_row: ArrayLike | None,
+    ) -> None:
         """Learn a table. It takes what `replay` takes."""
         laid = self._arranged(one_table(Y, y), X, t, **by_row)
         passes.run(self._family, self._state, laid.rows, laid.inputs, False, laid.given)
 
-    def replay(self, Y: Any, X: Any = None, dt: Any = None, t: Any = None, **by_row: Any) -> Replay:  # type: ignore[override]
+    def replay(  # type: ignore[override]
+        self,
+        Y: TableLike,
+        X: TableLike | None = None,
+        dt: ArrayLike | None = None,
+        t: TimesLike | None = None,
+        **by_row: ArrayLike | None,
+    ) -> Replay:
         """Learn a table, and return what was predicted and filled in. `dt` is the time before each row.
 
         `obs_cov`, `observation`, `transition` and `state_cov` hold one for each row. A covariance may be given
@@ -398,7 +364,9 @@ class KalmanFilter(Gated):
         twin._move_to(twin._state)
         return twin
 
-    def smooth(self, Y: Any, X: Any = None, t: Any = None, **by_row: Any) -> Smoothed:
+    def smooth(
+        self, Y: TableLike, X: TableLike | None = None, t: TimesLike | None = None, **by_row: ArrayLike | None
+    ) -> Smoothed:
         """Estimate every row's state from the whole table, from the model's start. The filter is unchanged.
 
         It takes what `replay` takes.
@@ -409,7 +377,14 @@ class KalmanFilter(Gated):
         std = np.sqrt(np.diagonal(found.channel_covs, axis1=1, axis2=2))
         return twin._smoothed(laid, found.channels, std, laid.back(found.states), laid.back(found.state_covs))
 
-    def fit(self, Y: Any, X: Any = None, max_iter: int = 200, t: Any = None, **by_row: Any) -> Self:
+    def fit(
+        self,
+        Y: TableLike,
+        X: TableLike | None = None,
+        max_iter: int = 200,
+        t: TimesLike | None = None,
+        **by_row: ArrayLike | None,
+    ) -> Self:
         """Replace `model` by one with maximum-likelihood noise covariances, and filter the table afresh.
 
         The model's covariances are the first guess, and their zeros stay zero. It takes what `replay` takes, and
@@ -427,7 +402,7 @@ class KalmanFilter(Gated):
         self._move_to(self._allocate((), ()))
         self._set_clock(self._first_clock)
         with warnings.catch_warnings(action="ignore"):  # whatever the table had to say has been said
-            self.learn_many(Y, X, t, **by_row)
+            self.learn_many(Y, X, t, y=NOTHING, **by_row)
         return self
 
     def _headlines(self) -> list[str]:
@@ -442,20 +417,3 @@ class KalmanFilter(Gated):
         yield from variances
         for j, (name, variance) in enumerate(zip(self.names, (R**2).sum(axis=0), strict=True)):
             yield f"obs_cov[{name}]", variance, self._errors.get(f"R{j}", math.nan)
-
-
-def _expecting(values: Array, overrides: dict[str, Any]) -> dict[str, Any]:
-    """The overrides with a `residual` turned into the reading that it implies was expected."""
-    rest = {name: value for name, value in overrides.items() if name != "residual"}
-    if (residual := overrides.get("residual")) is None:
-        return rest
-    if callable(residual):
-        if rest.get("expected") is None:
-            raise ValueError("a residual function needs the expected reading")
-        residual = residual(values.copy(), checks.vector("expected", rest["expected"], len(values)))
-    residual = checks.vector(
-        "residual",
-        np.where(np.isnan(values), 0.0, np.ravel(residual)) if np.size(residual) == len(values) else residual,
-        len(values),
-    )
-    return rest | {"expected": np.nan_to_num(values) - residual}

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dgeqrf, dormqr
 
 from ... import checks
@@ -30,7 +31,9 @@ def hessenberg_basis(A: Array, C: Array) -> Array:
     return stack[m + n :].T.copy()
 
 
-def observer_hessenberg(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, Array, Array, Array]:
+def observer_hessenberg(
+    A: ArrayLike, B: ArrayLike, C: ArrayLike, S: ArrayLike
+) -> tuple[Array, Array, Array, Array, Array]:
     """Bring a constant system to lower observer Hessenberg form, for `sqrt_step(..., hessenberg=True)`.
 
     Returns UAU', UB, CU', the lower triangular factor of U SS' U', and the orthogonal U. The state in the
@@ -42,7 +45,14 @@ def observer_hessenberg(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, A
 
 
 def sqrt_step(
-    A: Any, B: Any, C: Any, S: Any, R_sqrt: Any, Q_sqrt: Any = None, hessenberg: bool = False, tol: float = 0.0
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    S: ArrayLike,
+    R_sqrt: ArrayLike,
+    Q_sqrt: ArrayLike | None = None,
+    hessenberg: bool = False,
+    tol: float = 0.0,
 ) -> tuple[Array, Array, Array]:
     """One combined measurement and time update of the square-root covariance filter.
 

@@ -17,6 +17,7 @@ from ...steps import passes
 from ...stream.estimator import Compiled
 from ...stream.frames import as_frame, as_series
 from ...stream.interface.saved import Setting
+from ...stream.interface.types import ByTarget, Filled, RowLike, TableLike
 from ...stream.results import Cells, Replay, with_cells
 from ...stream.tables import Names, Table, as_row, as_table, in_order, matched, to_float
 from . import kernel as rls
@@ -90,7 +91,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         super()._load(state)
         self._targets = dict(state["targets"])
 
-    def learn_one(self, x: Any, y: Any, w: float = 1.0) -> None:
+    def learn_one(self, x: RowLike, y: RowLike, w: float = 1.0) -> None:
         """Learn from features `x` and a target `y`, or a dict of targets, with sample weight `w`."""
         try:
             self._target[0] = y
@@ -131,7 +132,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         absent = np.full(len(targets.values), np.nan)
         return [(model, columns.get(name, absent)) for name, model in self._targets.items()]
 
-    def predict_one(self, x: Any) -> Any:
+    def predict_one(self, x: RowLike) -> float | ByTarget:
         """The prediction at features `x`: a number, or one for each target."""
         if not self._targets and self._take(x) and (value := self._family.predict(self._buffer)) == value:
             return value
@@ -141,7 +142,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         self._weight[0], self._x.target[:] = 1.0, self._known_inputs(self._read_inputs(x))[0]
         return self._family.predict(self._buffer)
 
-    def predict_dist_one(self, x: Any) -> Any:
+    def predict_dist_one(self, x: RowLike) -> proba.Gaussian | ByTarget:
         """The predictive `river.proba.Gaussian`, with the uncertainty of the noise and of the weights.
 
         river has no infinite deviation, so one that is not known yet is 1e150.
@@ -151,7 +152,7 @@ class RLS(Compiled, base.MiniBatchRegressor):
         mean = self.predict_one(x)
         return proba.Gaussian._from_state(n=1, m=mean, var=min(rls.deviation(self._buffer), 1e150) ** 2, ddof=0)
 
-    def predict_many(self, X: Any) -> Any:
+    def predict_many(self, X: TableLike) -> Filled:
         """Predictions for a table of features: a series for a frame, else an array; a column per target."""
         frame = nw.from_native(X, eager_only=True, pass_through=True)
         features = self._x.labelled(as_table(X, "feature", self._x.names))
@@ -191,11 +192,11 @@ class RLS(Compiled, base.MiniBatchRegressor):
         models = [self._targets[name] for name in targets.names or self._targets] if self._targets else [self]
         return targets, [results[id(model)] for model in models]
 
-    def learn_many(self, X: Any, y: Any, w: Any = 1.0) -> None:
+    def learn_many(self, X: TableLike, y: TableLike, w: float | TableLike = 1.0) -> None:
         """Learn a table of rows in one compiled call. `w` is one sample weight, or one for each row."""
         self._run(X, y, w, record=False)
 
-    def replay(self, X: Any, y: Any, w: Any = 1.0) -> Replay:
+    def replay(self, X: TableLike, y: TableLike, w: float | TableLike = 1.0) -> Replay:
         """Learn like `learn_many`, and return the prediction made before each row."""
         targets, results = self._run(X, y, w, record=True)
         predicted, std, filled = (np.hstack([out[i] for out in results]) for i in range(3))
@@ -210,16 +211,16 @@ class RLS(Compiled, base.MiniBatchRegressor):
         return {name: getattr(model, attribute) for name, model in self._targets.items()}
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> dict[Hashable, float] | ByTarget:
         """The weight of each feature. With a dict of targets, this and the next four are dicts by target."""
         return self._each("weights") or dict(zip(self._x.names, self._state["weights"][1:].tolist(), strict=True))
 
     @property
-    def intercept(self) -> Any:
+    def intercept(self) -> float | ByTarget:
         return self._each("intercept") or float(self._state["weights"][0])
 
     @property
-    def noise_variance(self) -> Any:
+    def noise_variance(self) -> float | ByTarget:
         """The residual sum of squares over its degrees of freedom; infinite while there are none."""
         rss, dof = self._state["rss"], self._state["dof"]
         return self._each("noise_variance") or (rss / dof if dof > 0 else math.inf)
@@ -229,10 +230,10 @@ class RLS(Compiled, base.MiniBatchRegressor):
         return [math.sqrt(v * self.noise_variance) if v < math.inf else v for v in variances]
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> dict[Hashable, float] | ByTarget:
         """The standard error of each feature's weight."""
         return self._each("stderr") or dict(zip(self._x.names, self._errors()[1:], strict=True))
 
     @property
-    def intercept_stderr(self) -> Any:
+    def intercept_stderr(self) -> float | ByTarget:
         return self._each("intercept_stderr") or (self._errors()[0] if self.fit_intercept else 0.0)

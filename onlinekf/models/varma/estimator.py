@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import checks
 from ...errors import InputError
@@ -19,6 +20,7 @@ from ...statespace.system import Linear
 from ...stream.flags import backfilled, from_the_inputs_start, held
 from ...stream.forecaster import Gated, Outlook
 from ...stream.interface.saved import Setting
+from ...stream.interface.types import Freq, TableLike, TimesLike
 from ...stream.summary import Parameter
 from ...stream.tables import Names
 from . import cipra
@@ -80,10 +82,10 @@ class VARMA(Gated):
         method: str = "filter",
         *,
         gate: float | None = None,
-        start_coef: Any = None,
-        start_cov: Any = None,
-        start_noise_cov: Any = None,
-        freq: Any = None,
+        start_coef: ArrayLike | None = None,
+        start_cov: ArrayLike | None = None,
+        start_noise_cov: ArrayLike | None = None,
+        freq: Freq = None,
     ) -> None:
         self._settings = {}
         self._set_freq(freq)
@@ -215,7 +217,7 @@ class VARMA(Gated):
         for name, variance, count in zip(names, self.noise_cov.diagonal(), counts, strict=True):
             yield f"noise variance[{name}]", variance, variance * math.sqrt(2 / count)
 
-    def fit(self, Y: Any, X: Any = None, max_iter: int = 200, t: Any = None) -> Self:
+    def fit(self, Y: TableLike, X: TableLike | None = None, max_iter: int = 200, t: TimesLike | None = None) -> Self:
         """Start afresh from the maximum-likelihood fit to a table with gaps.
 
         The likelihood is the exact one of a stationary model, or else is conditional on the start. The model

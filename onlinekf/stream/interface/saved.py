@@ -5,7 +5,7 @@ import functools
 import inspect
 import textwrap
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 from river import base
 
@@ -33,6 +33,14 @@ def _interned(names: frozenset[str]) -> frozenset[str]:
 
 def _shown(value: Any) -> str:
     return f'"{value}"' if isinstance(value, str) else getattr(value, "__name__", None) or repr(value)
+
+
+@runtime_checkable
+class Saveable(Protocol):
+    """All that a checkpoint needs: the whole state as a dict of named, plain values."""
+
+    def __getstate__(self) -> dict[str, Any]: ...
+    def __setstate__(self, state: dict[str, Any]) -> None: ...
 
 
 class Saved(base.Estimator):

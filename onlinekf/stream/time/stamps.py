@@ -147,6 +147,17 @@ def is_date(value: Any) -> bool:
     return isinstance(value, dt.date | np.datetime64) or hasattr(value, "end_time")
 
 
+def _from_datetimes(values: list[dt.datetime], dress: Dress) -> Times | None:
+    """The quick way, if all have one offset or none has a zone."""
+    if len(moves := set(map(dt.datetime.utcoffset, values))) > 1:
+        return None
+    offset = moves.pop()
+    epoch = EPOCH if offset is None else UTC_EPOCH
+    utc = np.array([(value - epoch) / MICROSECOND for value in values])
+    local = utc + offset / MICROSECOND if offset else utc
+    return Times(utc, local, dress._replace(style="datetime", zone=_zone(values[-1])))
+
+
 def _from_objects(values: list[Any], dress: Dress) -> Times:
     first, pairs, zones = values[0] if values else 0, [], []
     if isinstance(first, numbers.Real) and not isinstance(first, bool):
@@ -155,9 +166,8 @@ def _from_objects(values: list[Any], dress: Dress) -> Times:
         return _from_array(np.array(values, float), dress)
     if isinstance(first, dt.timedelta | np.timedelta64):
         return _from_array(np.array(values, "timedelta64[us]"), dress)
-    if len(values) > 8 and all(type(value) is dt.datetime and value.tzinfo is None for value in values):
-        local = np.array([(value - EPOCH) / MICROSECOND for value in values])
-        return Times(local, local, dress._replace(style="datetime", zone=None))
+    if len(values) > 8 and set(map(type, values)) == {dt.datetime} and (found := _from_datetimes(values, dress)):
+        return found
     for row, value in enumerate(values):
         try:
             time = to_datetime(value.start_time if hasattr(value, "end_time") else value)

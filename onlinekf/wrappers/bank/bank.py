@@ -12,18 +12,16 @@ from numpy.typing import ArrayLike
 
 from ... import checks, registry
 from ...errors import InputError
-from ...runtime.packed import FORMAT, check_size
 from ...runtime.pointers import Array
-from ...steps import stacks
 from ...steps.passes import Pass
+from ...stream.access.facts import innermost
+from ...stream.access.stack import Stack
 from ...stream.estimator import Compiled
-from ...stream.forecaster import MAX_HORIZON
 from ...stream.interface.saved import Checked, Saved
 from ...stream.interface.types import Freq, Horizon, TableLike, TimesLike
-from ...stream.layout import Laid, check_plan, lay_out, report
-from ...stream.protocol import core
+from ...stream.layout import Laid, report
 from ...stream.results import Replay
-from ...stream.tables import Names, Table, taken
+from ...stream.tables import Names, Table
 from ...stream.time.calendar import Frequency
 from ..monitor.monitor import Monitor
 from ..monitor.results import Alarm, Incident, Watched
@@ -34,7 +32,6 @@ from .results import Forecasts
 
 Model = TypeVar("Model", bound=Compiled | Monitor)
 Default = TypeVar("Default")
-_MOST_BYTES = 2**37
 
 
 class Bank(Saved, Generic[Model]):
@@ -73,24 +70,21 @@ class Bank(Saved, Generic[Model]):
                 f"prototype must be an RLS with one target, a forecaster that is no wrapper, or a Monitor, "
                 f"not {prototype!r}"
             )
-        core(prototype).check_stack()
+        self._stack = Stack(innermost(prototype))
         self.prototype, self.threads = prototype, threads
         self.on_error, self.expire = on_error, expire
         self._clocks, self._key_name = KeyClocks(), "key"
         self._rejected_rows: list[int] = []
         self.rejected: list[tuple[Hashable, InputError]] = []  # the latest call's
-        self._core = core(copy.deepcopy(prototype))  # has every name, and the state of a new key
-        self._members = members_of(prototype, self._core)
+        self._members = members_of(prototype, self._stack)
         self._slots: dict[Hashable, int] = {}
-        self._vacant: list[int] = []
-        self._blocks = np.empty((0, len(self._core.state.block)))
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"prototype": registry.public("VARMA")()}
 
     def _inner(self) -> Any:
-        return self._core.model
+        return self._stack.model
 
     @property
     def _mutable_attributes(self) -> set[str]:
@@ -100,34 +94,24 @@ class Bank(Saved, Generic[Model]):
         return np.fromiter(self._slots.values(), np.int64, len(self._slots))
 
     def _dump(self) -> dict[str, Any]:
-        places = self._places()
-        blocks = self._blocks[: len(places)] if (places == np.arange(len(places))).all() else self._blocks[places]
-        found = {"model": self._core.model, "keys": list(self._slots), "fields": self._core.state.dump(blocks)}
-        found |= self._members.dump()
-        return found | {"version": FORMAT, "clocks": self._clocks.dump(), "key_name": self._key_name}
+        found = self._stack.dump(self._places()) | self._members.dump()
+        return found | {"keys": list(self._slots), "clocks": self._clocks.dump(), "key_name": self._key_name}
 
     def _load(self, state: dict[str, Any]) -> None:
-        if type(state["model"]) is not type(core(self.prototype).model):
+        if type(state["model"]) is not type(innermost(self.prototype)):
             raise ValueError("the keys' model is not the prototype's")
-        self._core, self._slots = core(copy.deepcopy(state["model"])), dict(zip(state["keys"], itertools.count()))
-        self._members = members_of(self.prototype, self._core)
-        self._blocks = np.zeros((len(self._slots), len(self._core.state.block)))
-        self._core.state.restore(state["fields"], self._blocks, version := state.get("version", 1))
-        if version > 1:
-            self._clocks.load(state["clocks"], self._core)
+        self._slots = dict(zip(state["keys"], itertools.count()))
+        self._stack = Stack.load(state, len(self._slots))
+        self._members = members_of(self.prototype, self._stack)
+        if state.get("version", 1) > 1:
+            self._clocks.load(state["clocks"], self._stack)
             self._key_name = state["key_name"]
             self._members.load(state)
-        if version < FORMAT:
-            spare = self._core.state.copy()
-            for block in self._blocks:
-                spare.block[:] = block
-                self._core.upgrade(spare, version)
-                block[:] = spare.block
 
     @property
     def names(self) -> Names:
         """The channels, in the order of every array that the bank returns."""
-        return self._core.channels.names
+        return self._stack.stepper().channels.names
 
     def keys(self) -> list[Hashable]:
         """The keys, in the order of their first rows."""
@@ -144,11 +128,7 @@ class Bank(Saved, Generic[Model]):
 
     def __getitem__(self, key: Hashable) -> Model:
         """A standalone copy of a key's model."""
-        block, model = self._blocks[self._slots[key]], copy.deepcopy(self._core.model)
-        core(model).state.block[:] = block
-        if key in self._clocks.own:
-            core(model).set_clock(self._clocks.own[key])
-        return self._members.standalone(key, model)
+        return self._members.standalone(key, self._stack.standalone(self._slots[key], self._clocks.own.get(key)))
 
     def get(self, key: Hashable, default: Default = None) -> Model | Default:  # type: ignore[assignment]
         """The same, or `default` if there is no such key."""
@@ -156,7 +136,7 @@ class Bank(Saved, Generic[Model]):
 
     def __delitem__(self, key: Hashable) -> None:
         """Forget a key. If it comes again, it starts afresh."""
-        self._vacant.append(self._slots.pop(key))
+        self._stack.remove(self._slots.pop(key))
         self._clocks.own.pop(key, None)
         self._members.forget(key)
 
@@ -177,10 +157,10 @@ class Bank(Saved, Generic[Model]):
 
     def freeze(self) -> None:
         """Stop every key, and those to come, from learning parameters."""
-        self._members.set_frozen(self._blocks, 1.0)
+        self._members.set_frozen(1.0)
 
     def unfreeze(self) -> None:
-        self._members.set_frozen(self._blocks, 0.0)
+        self._members.set_frozen(0.0)
 
     def _refuse(self, keys: list[Any], rejects: dict[int, InputError]) -> list[tuple[Hashable, InputError]]:
         rejected = [(keys[t % len(keys)], error) for t, error in sorted(rejects.items())]
@@ -192,44 +172,23 @@ class Bank(Saved, Generic[Model]):
         self, keys: list[Any], count: int, Y: Any, X: Any, t: Any, rejects: dict[int, InputError]
     ) -> tuple[Table, Table]:
         """Check `count` rows, whose keys repeat `keys`. Bad ones join the `rejects`."""
-        table, inputs = self._core.read_tables(Y, X, rejects, t)
+        table, inputs = self._stack.read(Y, X, rejects, t)
         if len(table.values) != count:
             raise InputError(f"wrong length: there are {count} keys for {len(table.values)} rows")
         self._refuse(keys, rejects)
         return self._members.checked(table), inputs
 
-    def _admit(self, table: Table, inputs: Table, slots: Array, counts: Array | None = None) -> tuple[Array, Array]:
-        """Make room for the tables' names, and for so many more steps in these slots. Returns the rows for the step."""
-        model, before = self._core, self._core.state
-        inputs = model.admit(table, inputs)
-        if model.state.sizes.get("row_limit") and len(slots):
-            totals = np.bincount(slots, counts, len(self._blocks)) + before["rows"]
-            used = self._places()
-            totals[used] += before.within(self._blocks, "rows")[used] - before["rows"]
-            model.reserve(totals.max())
-        if model.state is not before:
-            blocks = np.tile(model.state.block, (len(self._blocks), 1))
-            model.state.inherit(before, self._blocks, blocks)
-            self._blocks = blocks
-        return model.channels.arrange(table), model.step_inputs(model.inputs.arrange(inputs))
-
     def _find(self, keys: list[Hashable]) -> Array:
-        """The slots of distinct keys. New ones get numbers beyond the blocks, until they are placed."""
-        slots = np.fromiter(map(self._slots.get, keys, itertools.count(len(self._blocks))), np.int64, len(keys))
-        if self._blocks.shape[1] * 8 * (len(self) + np.count_nonzero(slots >= len(self._blocks))) > _MOST_BYTES:
-            raise InputError(f"the bank is too large: the limit is {_MOST_BYTES / 2**30:.0f} GiB")
+        """The slots of distinct keys. New ones get numbers beyond the stack, until they are placed."""
+        beyond = len(self._stack.blocks)
+        slots = np.fromiter(map(self._slots.get, keys, itertools.count(beyond)), np.int64, len(keys))
+        self._stack.check_room(len(self) + int(np.count_nonzero(slots >= beyond)))
         return slots
 
     def _place(self, keys: list[Hashable], slots: Array) -> Array:
         """Those slots, after giving the new keys theirs."""
-        new = slots >= len(self._blocks)
-        count, used = int(np.count_nonzero(new)), len(self._slots) + len(self._vacant)
-        reused = [self._vacant.pop() for _ in range(min(count, len(self._vacant)))]
-        if (stop := used + count - len(reused)) > len(self._blocks):
-            blocks = np.empty((max(stop, used + used // 8), self._blocks.shape[1]))
-            blocks[:used], self._blocks = self._blocks[:used], blocks
-        self._blocks[reused] = self._blocks[used:stop] = self._core.state.block
-        slots[new] = np.r_[reused, np.arange(used, stop)]
+        new = slots >= len(self._stack.blocks)
+        slots[new] = self._stack.add(int(np.count_nonzero(new)))
         self._slots.update(zip(itertools.compress(keys, new.tolist()), slots[new].tolist(), strict=True))
         return slots
 
@@ -241,9 +200,8 @@ class Bank(Saved, Generic[Model]):
             if table.times and self._members.takes_times and options.get("dt") is None:
                 out = self._run_timed(found, table, inputs, rejects, t is not None, record, options)
             else:
-                given = self._core.given(table, None, **options) if options else {}
                 slots = self._find(found.distinct)
-                laid = Laid(table, *self._admit(table, inputs, slots[found.codes[found.codes >= 0]]), given)
+                laid = self._stack.lay(table, inputs, slots[found.codes[found.codes >= 0]], **options)
                 slots = np.r_[self._place(found.distinct, slots), -1][found.codes]
                 out = self._learn_rows(found.each, slots, laid, sorted(rejects), record)
         self.rejected, self._rejected_rows = self._refuse(found.each, rejects), sorted(rejects)
@@ -253,12 +211,11 @@ class Bank(Saved, Generic[Model]):
     @contextlib.contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """For a model that can refuse a row part of the way."""
-        before = copy.deepcopy(self._dump()) if self._core.family.may_raise else None
+        before = copy.deepcopy(self._dump()) if self._stack.stepper().family.may_raise else None
         try:
             yield
         except ValueError:
             if before:
-                self._vacant = []
                 self._load(before)
             raise
 
@@ -267,36 +224,32 @@ class Bank(Saved, Generic[Model]):
         record: bool, options: dict[str, Any],
     ) -> Pass:  # fmt: skip
         """Each key's rows in the order of their times, with gaps for the periods that it skips."""
-        model, times = self._core, table.times
+        stack, times = self._stack, table.times
         assert times
         keys, distinct, codes = given_keys
         slots = self._find(distinct)
         by_row = np.r_[slots, -1][codes]
-        schedule = self._clocks.schedule(model, self._blocks, keys, by_row, times, rejects, explicit, self.expire)
+        schedule = self._clocks.schedule(stack, keys, by_row, times, rejects, explicit, self.expire)
         self._refuse(keys, rejects)
-        plan, rows = schedule.plan, schedule.rows
-        check_plan(plan, model.channels.size + table.values.shape[1])
-        options = {name: np.asarray(value)[rows] for name, value in options.items()}
-        given = model.given(taken(table, rows), plan, **options)
-        values, controls = self._admit(table, inputs, by_row[rows], plan.counts)
-        slots, out = self._place(distinct, slots)[codes[rows]], self._blank_pass(len(keys) if record else 0)
-        laid = lay_out(Laid(table, values[rows], controls[rows], given), plan, "calendar" in model.state.layout)
+        laid = stack.lay_in_time(table, inputs, by_row, schedule.rows, schedule.plan, **options)
+        slots = self._place(distinct, slots)[codes[schedule.rows]]
+        out = _blanked(self._empty_pass(len(keys) if record else 0), slice(None))
 
         def grid_of(key: Hashable) -> Frequency | None:
-            return (schedule.own.get(key) or self._clocks.own.get(key) or plan.clock).grid
+            return (schedule.own.get(key) or self._clocks.own.get(key) or schedule.plan.clock).grid
 
-        self._members.learn_steps(self._blocks, Steps(keys, slots, schedule, laid, grid_of), out, self.threads)
-        self._clocks.note(model, self._blocks, slots, schedule)
-        for key in self._clocks.expired(model, self._blocks, self._slots, self.expire):
+        self._members.learn_steps(Steps(keys, slots, schedule, laid, grid_of), out, self.threads)
+        self._clocks.note(stack, slots, schedule)
+        for key in self._clocks.expired(stack, self._slots, self.expire):
             del self[key]
         return out
 
-    def _blank_pass(self, count: int) -> Pass:
-        return _blanked(Pass.empty(count, self._core.state), slice(None))
+    def _empty_pass(self, count: int) -> Pass:
+        return Pass.empty(count, self._stack.stepper().state)
 
     def _learn_rows(self, keys: list[Any], slots: Array, laid: Laid, bad: list[int], record: bool) -> Pass:
-        out, slots[bad] = Pass.empty(len(slots) if record else 0, self._core.state), -1
-        self._members.learn_rows(self._blocks, keys, slots, laid, out, self.threads)
+        out, slots[bad] = self._empty_pass(len(slots) if record else 0), -1
+        self._members.learn_rows(keys, slots, laid, out, self.threads)
         return _blanked(out, bad) if record else out
 
     def learn_many(
@@ -338,56 +291,43 @@ class Bank(Saved, Generic[Model]):
     def replay(self, keys: Any, Y: Any = None, X: Any = None, t: Any = None, **by_row: Any) -> Any:
         """Learn like `learn_many`, and return what the prototype's `replay` does, for each row."""
         table, out = self._run(keys, Y, X, t, True, by_row)
-        return self._members.result(report(self._core.channels, table, out))
+        return self._members.result(report(self._stack.stepper().channels, table, out))
 
-    def replay_panel(self, Y: Any, X: Any = None, keys: Any = None) -> Replay:
+    def replay_panel(self, Y: ArrayLike, X: ArrayLike | None = None, keys: TableLike | None = None) -> Replay:
         """The same for an array (rows, keys, channels), and inputs likewise. Keys are 0, 1, ... unless given."""
         self._members.check_panel()
         Y = np.asanyarray(Y)
         if Y.ndim not in (2, 3) or not Y.size or X is not None and np.shape(X)[:2] != Y.shape[:2]:
             raise InputError(f"a panel and its inputs must have shape (rows, keys, channels), and it has {Y.shape}")
-        (count, width), model = Y.shape[:2], self._core
-        each, keys = (list(range(width)),) * 2 if keys is None else read_keys(keys)[:2]
+        count, width = Y.shape[:2]
+        each, keys, _ = read_keys(range(width) if keys is None else keys)
         slots = self._find(keys)
         if len(keys) != width or len(each) != width:
             raise InputError(f"the panel needs {width} different keys")
         X = X if X is None else np.asanyarray(X).reshape(count * width, -1)
         rejects = dict[int, InputError]()
         table, controls = self._read(keys, count * width, Y.reshape(count * width, *Y.shape[2:]), X, None, rejects)
-        rows, inputs = self._admit(table, controls, slots, np.full(width, count))
+        laid = self._stack.lay(table, controls, slots, np.full(width, count))
         bad, self.rejected = sorted(rejects), self._refuse(keys, rejects)
         slots = self._place(keys, slots)
-        logliks = model.state.within(self._blocks, "loglik")
+        logliks = self._stack.field("loglik")
         before = logliks[slots]
-        out = Pass.empty(len(rows), model.state)
-        if bad or not model.run_panel(self._blocks, slots, rows.reshape(count, width, -1), out, self.threads):
-            out = self._learn_rows(keys, np.tile(slots, count), Laid(table, rows, inputs, {}), bad, record=True)
+        if bad:
+            out = self._learn_rows(keys, np.tile(slots, count), laid, bad, record=True)
+        else:
+            self._stack.learn_panel(slots, laid, out := self._empty_pass(len(laid.rows)), self.threads)
         predicted, std, filled = (values.reshape(Y.shape) for values in out[:3])
         return Replay(predicted, std, filled, float((logliks[slots] - before).sum()))
 
     def nowcast(self) -> Array:
         """Each key's latest row with its gaps estimated: (keys, channels), in the order of `keys()`."""
-        return self._core.state.within(self._blocks, "now")[self._places()]
+        return self._stack.field("now")[self._places()]
 
     def forecast(self, horizon: int, xs: ArrayLike | None = None) -> Array:
         """Every key's next rows: (horizon, keys, channels). `xs` is (horizon, keys, inputs)."""
-        model, keys, n = self._core, len(self), len(self.names)
-        count, inputs = checks.integer("horizon", horizon, 0, MAX_HORIZON) * keys, model.inputs.names
-        check_size(count * (n + len(inputs)) / 8, "the horizon, for so many keys,")
-        model.check_stack(xs is not None)
-        if any(clock.hours and clock.hours.rows for clock in self._clocks.own.values()) and not self._members.watches():
-            return self.forecast_dist(horizon, xs).mean  # some keys may be closed at times
-        given = np.full((count, len(inputs)), np.nan)
-        if xs is not None and inputs:
-            given = checks.finite("xs", xs)
-            if given.shape[:2] != (horizon, keys) or given.size != count * len(inputs):
-                raise InputError(f"xs must have shape {(horizon, keys, len(inputs))}, not {given.shape}")
-        given = model.step_inputs(given.reshape(count, len(inputs)))
-        blocks, out = self._blocks[self._places()], Pass.empty(count, model.state)
-        model.state.within(blocks, "frozen")[:] = 1.0
-        slots, rows = np.tile(np.arange(keys), horizon), np.full((count, n), np.nan)
-        stacks.run_rows(model.family, model.state, blocks, slots, rows, np.ascontiguousarray(given), out, self.threads)
-        return out.predicted.reshape(horizon, keys, n)
+        if any(clock.hours and clock.hours.rows for clock in self._clocks.own.values()):
+            return self.forecast_dist(checks.integer("horizon", horizon), xs).mean  # some keys may be closed at times
+        return self._stack.means(self._places(), horizon, xs, self.threads)
 
     def forecast_dist(
         self, horizon: Horizon, xs: ArrayLike | None = None, keys: Iterable[Hashable] | None = None
@@ -397,15 +337,12 @@ class Bank(Saved, Generic[Model]):
         `keys` chooses some of the keys.
         """
         self._members.check_distribution()
-        twin, found = core(copy.deepcopy(self._core.model)), list[Any]()
-        shared, keys = twin.clock_for(False), self.keys() if keys is None else key_list(keys)
+        keys = self.keys() if keys is None else key_list(keys)
         if xs is not None and np.shape(xs)[1:2] != (len(keys),):
             raise InputError(f"xs must have shape (horizon, {len(keys)}, inputs), not {np.shape(xs)}")
-        for i, key in enumerate(keys):
-            twin.state.block[:] = self._blocks[self._slots[key]]
-            twin.set_clock(self._clocks.own.get(key, shared))
-            inputs = twin.future(horizon, None if xs is None else np.asarray(xs)[:, i])
-            found.append((twin.coming_planes(inputs, 2 + twin.state.sizes.get("knot", 0)), twin.timeline(len(inputs))))
+        inputs = itertools.repeat(None) if xs is None else np.swapaxes(np.asarray(xs), 0, 1)
+        copies = zip(map(self._slots.__getitem__, keys), map(self._clocks.own.get, keys), inputs, strict=False)
+        found = self._stack.distributions(copies, horizon)
         if len({out.shape for out, _ in found}) != 1:
             raise ValueError("a forecast needs keys, and a horizon that is the same number of rows for each")
         return Forecasts(

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...runtime.pointers import Array
-from ...stream.protocol import Core
+from ...stream.access.stack import Stack
 from ...stream.time.calendar import Frequency
 from ...stream.time.clock import Clock, Latest, Plan
 from ...stream.time.stamps import Times
@@ -43,29 +43,27 @@ class KeyClocks:
     def dump(self) -> list[Any]:
         return [(key, clock.dump()) for key, clock in self.own.items()]
 
-    def load(self, state: list[Any], model: Core) -> None:
-        self.own = {key: model.clock_for(False).restored(clock) for key, clock in state}
+    def load(self, state: list[Any], stack: Stack) -> None:
+        self.own = {key: stack.clock().restored(clock) for key, clock in state}
 
     @staticmethod
-    def _latest(model: Core, blocks: Array, slots: Array) -> Latest:
+    def _latest(stack: Stack, slots: Array) -> Latest:
         """For each slot. One that is new, or has had no time, gets NaN."""
-        found, old = np.full((4, len(slots)), np.nan), slots < len(blocks)
-        found[:, old] = [
-            model.state.within(blocks, name)[slots[old]] for name in ("time", "local_time", "rows", "timed")
-        ]
+        found, old = np.full((4, len(slots)), np.nan), slots < len(stack.blocks)
+        found[:, old] = [stack.field(name)[slots[old]] for name in ("time", "local_time", "rows", "timed")]
         found[:, found[3] == 0] = np.nan
         return Latest(found[0], found[1], found[2] - found[3])
 
     def schedule(
-        self, model: Core, blocks: Array, keys: list[Any], slots: Array, times: Times, rejects: dict[int, InputError],
+        self, stack: Stack, keys: list[Any], slots: Array, times: Times, rejects: dict[int, InputError],
         explicit: bool, expire: Any,
     ) -> Schedule:  # fmt: skip
         """Nothing changes, but that rows which cannot be placed join the `rejects`."""
-        clock = model.clock_for(explicit)
+        clock = stack.clock(explicit)
         rows = np.argsort(slots, kind="stable") if clock.rule == "rows" else np.lexsort((times.utc, slots))
         while True:
             rows = rows[~np.isin(rows, list(rejects))] if rejects else rows
-            ordered, latest = times.take(rows), self._latest(model, blocks, slots[rows])
+            ordered, latest = times.take(rows), self._latest(stack, slots[rows])
             starts = np.diff(slots[rows], prepend=-1) != 0
             fresh = ordered.utc - np.where(starts, latest.utc, np.roll(ordered.utc, 1)) > _idle(expire)
             latest.utc[fresh], lives = np.nan, np.cumsum(fresh & ~starts)
@@ -97,19 +95,19 @@ class KeyClocks:
             grids += [(start + row, grid) for row, grid in plan.grids]
         return Plan(blank, times, None, steps, grids or [(0, None)]), own
 
-    def note(self, model: Core, blocks: Array, slots: Array, schedule: Schedule) -> None:
+    def note(self, stack: Stack, slots: Array, schedule: Schedule) -> None:
         """After the scheduled rows have been learnt into these slots."""
         last, times = np.diff(slots, append=-1) != 0, schedule.plan.times
-        field = {name: model.state.within(blocks, name) for name in ("time", "local_time", "rows", "timed")}
+        field = {name: stack.field(name) for name in ("time", "local_time", "rows", "timed")}
         field["time"][slots[last]], field["local_time"][slots[last]] = times.utc[last], times.local[last]
         field["timed"][slots[last]] = field["rows"][slots[last]]
-        model.set_clock(schedule.plan.clock)
+        stack.set_clock(schedule.plan.clock)
         self.own |= schedule.own
 
-    def expired(self, model: Core, blocks: Array, slots: Mapping[Hashable, int], expire: Any) -> list[Hashable]:
+    def expired(self, stack: Stack, slots: Mapping[Hashable, int], expire: Any) -> list[Hashable]:
         if expire is None or not slots:
             return []
-        times = self._latest(model, blocks, np.fromiter(slots.values(), np.int64, len(slots))).utc
+        times = self._latest(stack, np.fromiter(slots.values(), np.int64, len(slots))).utc
         return [
             key
             for key, idle in zip(slots, (times < np.fmax.reduce(times) - _idle(expire)).tolist(), strict=True)

@@ -12,8 +12,8 @@ from ...errors import InputError
 from ...runtime.pointers import Array
 from ...steps import stacks
 from ...steps.passes import Pass
+from ...stream.access.stack import Stack
 from ...stream.layout import Laid
-from ...stream.protocol import Core
 from ...stream.results import Replay, cells
 from ...stream.tables import Table, taken
 from ...stream.time.calendar import Frequency
@@ -40,8 +40,8 @@ class Forecasters:
     takes_times = True
     latest: Said | None = None  # what monitors said in the latest call
 
-    def __init__(self, model: Core) -> None:
-        self.model = model
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
 
     def dump(self) -> dict[str, Any]:
         return {}
@@ -58,8 +58,8 @@ class Forecasters:
     def watches(self) -> Iterable[Watch]:
         return ()
 
-    def set_frozen(self, blocks: Array, value: float) -> None:
-        self.model.state["frozen"] = self.model.state.within(blocks, "frozen")[:] = value
+    def set_frozen(self, value: float) -> None:
+        self.stack.stepper().state["frozen"] = self.stack.field("frozen")[:] = value
 
     def in_order(self, Y: Any, X: Any) -> tuple[Any, Any]:
         return Y, X
@@ -76,20 +76,19 @@ class Forecasters:
     def result(self, replay: Replay) -> Any:
         return replay
 
-    def learn_rows(self, blocks: Array, keys: list[Any], slots: Array, laid: Laid, out: Pass, threads: int) -> None:
+    def learn_rows(self, keys: list[Any], slots: Array, laid: Laid, out: Pass, threads: int) -> None:
         """Rows with no times. One whose slot is -1 is left out."""
-        model = self.model
-        stacks.run_rows(model.family, model.state, blocks, slots, laid.rows, laid.inputs, out, threads, laid.given)
+        self.stack.learn(slots, laid, out, threads)
 
-    def learn_steps(self, blocks: Array, steps: Steps, out: Pass, threads: int) -> None:
+    def learn_steps(self, steps: Steps, out: Pass, threads: int) -> None:
         """A key that expires and comes back starts afresh."""
         schedule, laid, record = steps.schedule, steps.laid, bool(len(out.logliks))
         for life in range(schedule.lives.max(initial=-1) + 1):
             now = schedule.lives == life
-            blocks[steps.slots[now & schedule.fresh]] = self.model.state.block
-            found = Pass.empty(len(laid.rows) if record else 0, self.model.state)
+            self.stack.blocks[steps.slots[now & schedule.fresh]] = self.stack.stepper().state.block
+            found = Pass.empty(len(laid.rows) if record else 0, self.stack.stepper().state)
             slots = np.repeat(np.where(now, steps.slots, -1), schedule.plan.counts)
-            self.learn_rows(blocks, steps.keys, slots, laid, found, threads)
+            self.learn_rows(steps.keys, slots, laid, found, threads)
             for whole, part in zip(out, found.take(laid.places) if record else (), strict=False):
                 whole[schedule.rows[now]] = part[now]
 
@@ -99,7 +98,7 @@ class Regressors(Forecasters):
 
     takes_times = False
 
-    def set_frozen(self, blocks: Array, value: float) -> None:
+    def set_frozen(self, value: float) -> None:
         raise TypeError("an RLS cannot be frozen")
 
     def in_order(self, Y: Any, X: Any) -> tuple[Any, Any]:
@@ -118,8 +117,8 @@ class Regressors(Forecasters):
 class Monitors(Forecasters):
     """Each key has a `Watch` beside its block."""
 
-    def __init__(self, model: Core, prototype: Monitor) -> None:
-        super().__init__(model)
+    def __init__(self, stack: Stack, prototype: Monitor) -> None:
+        super().__init__(stack)
         self.blank, self.own = watch_of(prototype).copy(), dict[Hashable, Watch]()
 
     def dump(self) -> dict[str, Any]:
@@ -140,8 +139,8 @@ class Monitors(Forecasters):
     def watches(self) -> Iterable[Watch]:
         return self.own.values()
 
-    def set_frozen(self, blocks: Array, value: float) -> None:
-        super().set_frozen(blocks, value)
+    def set_frozen(self, value: float) -> None:
+        super().set_frozen(value)
         for watch in self.blank, *self.own.values():
             watch.state["frozen"] = value
 
@@ -152,15 +151,15 @@ class Monitors(Forecasters):
         assert self.latest
         return watched(*self.latest[:4], cells(replay))
 
-    def learn_rows(self, blocks: Array, keys: list[Any], slots: Array, laid: Laid, out: Pass, threads: int) -> None:
+    def learn_rows(self, keys: list[Any], slots: Array, laid: Laid, out: Pass, threads: int) -> None:
         rows = np.argsort(slots, kind="stable")[np.count_nonzero(slots < 0) :]
-        plan = Plan(self.model.clock_for(False), laid.table.times, None, np.ones(len(rows)), [])  # type: ignore[arg-type]
+        plan = Plan(self.stack.clock(), laid.table.times, None, np.ones(len(rows)), [])  # type: ignore[arg-type]
         schedule = Schedule(rows, plan, np.zeros(len(rows), bool), np.zeros(len(rows), int), {})
         given = {name: values[rows] for name, values in laid.given.items()}
         laid = Laid(laid.table, laid.rows[rows], laid.inputs[rows], given)
-        self.learn_steps(blocks, Steps(keys, slots[rows], schedule, laid, lambda key: None), out, threads)
+        self.learn_steps(Steps(keys, slots[rows], schedule, laid, lambda key: None), out, threads)
 
-    def learn_steps(self, blocks: Array, steps: Steps, out: Pass, threads: int) -> None:
+    def learn_steps(self, steps: Steps, out: Pass, threads: int) -> None:
         """Each thread takes some keys' stretches of the rows in turn, through a model's state of its own."""
         rows, slots, fresh = steps.schedule.rows, steps.slots, steps.schedule.fresh
         said = Said(np.full(len(steps.keys), np.nan), np.zeros(len(steps.keys), bool), [], [], out)
@@ -171,10 +170,12 @@ class Monitors(Forecasters):
             if (key := steps.keys[rows[start]]) not in self.own:
                 self.own[key] = self.blank.copy(key)
 
+        stepper = self.stack.stepper()
+
         def work(first: int, stop: int) -> None:
-            judge = Judge(self.model.family, self.model.state.copy(), self.model.channels.names)
+            judge = Judge(stepper._replace(state=stepper.state.copy()))
             for stretch in itertools.pairwise([*starts[(first <= starts) & (starts < stop)].tolist(), stop]):
-                self._watch_stretch(judge, blocks, steps, slice(*stretch), ends, said)
+                self._watch_stretch(judge, steps, slice(*stretch), ends, said)
 
         if len(rows):
             shares = np.searchsorted(key_starts, np.arange(threads) * len(rows) // threads, "right") - 1
@@ -184,24 +185,24 @@ class Monitors(Forecasters):
         said.incidents.sort(key=lambda incident: places.get(incident.key, 0))
         self.latest = said
 
-    def _watch_stretch(self, judge: Judge, blocks: Array, steps: Steps, part: slice, ends: Array, said: Said) -> None:
+    def _watch_stretch(self, judge: Judge, steps: Steps, part: slice, ends: Array, said: Said) -> None:
         laid, own, slot = steps.laid, steps.schedule.rows[part], steps.slots[part.start]
         key, block, span = steps.keys[own[0]], judge.state.block, slice(ends[part.start], ends[part.stop])
         if steps.schedule.fresh[part.start]:
-            self.own[key], blocks[slot] = self.blank.copy(key), self.model.state.block
+            self.own[key], self.stack.blocks[slot] = self.blank.copy(key), self.stack.stepper().state.block
         given = {name: values[span] for name, values in laid.given.items()}
         places = ends[part.start + 1 : part.stop + 1] - ends[part.start] - 1
         stretch = Laid(taken(laid.table, own), laid.rows[span], laid.inputs[span], given, places)
-        block[:] = blocks[slot]
+        block[:] = self.stack.blocks[slot]
         found = self.own[key].run(judge, stretch, steps.grid_of(key), bool(len(said.out.logliks)))
-        blocks[slot], said.scores[own], said.active[own] = block, found.scores, found.active
+        self.stack.blocks[slot], said.scores[own], said.active[own] = block, found.scores, found.active
         said.alarms.extend([dataclasses.replace(alarm, row=int(own[alarm.row])) for alarm in found.alarms])
         said.incidents.extend(found.incidents)
         for whole, values in zip(said.out, found.out, strict=True):
             whole[own[: len(values)]] = values
 
 
-def members_of(prototype: Any, model: Core) -> Forecasters:
+def members_of(prototype: Any, stack: Stack) -> Forecasters:
     if isinstance(prototype, Monitor):
-        return Monitors(model, prototype)
-    return Regressors(model) if isinstance(prototype, base.Regressor) else Forecasters(model)
+        return Monitors(stack, prototype)
+    return Regressors(stack) if isinstance(prototype, base.Regressor) else Forecasters(stack)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import checks
 from ...runtime.pointers import Array
-from ...stream.frames import headings, new_frame
+from ...stream.frames import Frame, headings, new_frame
 from ...stream.results import at_score, half_width
 from ...stream.tables import Names
 from ...stream.time.stamps import Times
@@ -33,7 +33,7 @@ class Forecasts:
         """For each key, the times of its rows, or None if it knows none."""
         return [times and times.labels() for times in key_times(self)]
 
-    def to_frame(self, level: float = 0.9) -> Any:
+    def to_frame(self, level: float = 0.9) -> Frame:
         """A long frame: the key; the time, or else the `horizon`; and NAME, NAME_lo and NAME_hi for each channel."""
         horizon, found, dress = len(self.mean), key_times(self), self._timelines[-1]()[1]
         when: Any = np.tile(np.arange(1, horizon + 1), len(self.keys))

@@ -1,8 +1,8 @@
 """`Monitor`: say when a feed goes wrong, which channel, and how."""
 
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from river import base
 
 from ... import checks, registry
 from ...runtime.pointers import Array
+from ...stream.access.facts import facts
+from ...stream.access.tap import Tap
 from ...stream.forecaster import NOTHING, Forecaster
 from ...stream.interface.saved import Saved
 from ...stream.interface.types import RowLike, TableLike, Time, TimesLike
 from ...stream.layout import Laid, report
-from ...stream.protocol import core
 from ...stream.results import cells
 from ...stream.tables import Names
 from ...stream.time.stamps import read_times
@@ -53,8 +54,7 @@ class Monitor(Saved, base.AnomalyDetector):
                 f"model must be one of onlinekf's forecasters, and no wrapper, as a monitor takes each row once: "
                 f"not {model!r}"
             )
-        self.model, self._core = model, core(model)
-        self._core.reserve(math.inf)  # a row is judged before it is learnt, so the model must not refuse it
+        self.model, self._tap = model, Tap(model)
         self._watch = Watch()
         self.false_alarms = false_alarms
         self._outcome = [0]  # of the latest quick step
@@ -79,8 +79,8 @@ class Monitor(Saved, base.AnomalyDetector):
 
     def _fit_channels(self) -> None:
         """Follow the model, whose state and ports are replaced when it meets new names."""
-        self._y, self._x = self._core.channels, self._core.inputs
-        self._judge = Judge(self._core.family, self._core.state, self._y.names)
+        self._stepper = self._tap.stepper()
+        self._judge = Judge(self._stepper)
         self._watch.fit(self._judge)
         self._buffers = self._watch.state.buffer, *self._judge.arguments
 
@@ -126,9 +126,10 @@ class Monitor(Saved, base.AnomalyDetector):
         self.model.unfreeze()
 
     def _packed(self, y: Any, x: Any) -> bool:
-        if self._core.channels is not self._y:
+        if self._tap.stepper(self._stepper) is not self._stepper:
             self._fit_channels()
-        return self._y.take(y) and (x is None and not self._x.size or self._x.take(x))
+        _, _, channels, inputs = self._stepper
+        return channels.take(y) and (x is None and not inputs.size or inputs.take(x))
 
     def _tick(self, buffer: Array) -> bool:
         """As a family's `learn`."""
@@ -139,10 +140,10 @@ class Monitor(Saved, base.AnomalyDetector):
         """Watch the next row, and learn what is sound in it. `alarms` then has any that it raised."""
         if y is NOTHING:  # river calls the row x
             y, x = x, None
-        quick = self._packed(y, x) and not self._core.family.may_raise
-        quick = quick and (not self._tick(self._buffers[1]) if t is None else self._core.learn_next(t, self._tick))
+        quick = self._packed(y, x) and not self._stepper.family.may_raise
+        quick = quick and (not self._tick(self._buffers[1]) if t is None else self._tap.next_period(t, self._tick))
         if not quick:
-            self._run(lambda: self._core.arranged_row(y, x, t), False)
+            self._run(self._tap.rows(y, x, t, single=True), False)
         elif self._outcome[0] == CHANGED:
             self._watch.incidents.just_ended = []
             self._alarms = self._watch.read_log(self.names, lambda step: 0, functools.partial(self._time_of, t))
@@ -150,8 +151,7 @@ class Monitor(Saved, base.AnomalyDetector):
             self._alarms = []
 
     def _time_of(self, t: Any, step: float) -> Any:
-        back = int(self._watch.state["steps"] - step)
-        times = self._core.timeline(-back, -back)()[0]
+        times = self._tap.time_of_row(int(self._watch.state["steps"] - step))
         return times.labels()[0] if times else t if t is None else read_times([t]).labels()[0]
 
     def score_one(self, y: RowLike = NOTHING, x: RowLike = None) -> float:  # type: ignore[override]
@@ -162,25 +162,23 @@ class Monitor(Saved, base.AnomalyDetector):
         y, x = (x, None) if y is NOTHING else (y, x)  # river calls the row x
         if self._packed(y, x) and (score := self._judge.score(*self._buffers)) >= 0.0:
             return score
-        with self._core.trial():
-            self._core.enter(y, x)
-            judge, twin = Judge(self._core.family, self._core.state, self.names), self._watch.copy()
+        with self._tap.trying(y, x) as stepper:
+            judge, twin = Judge(stepper), self._watch.copy()
             twin.fit(judge)
             score = judge.score(twin.state.buffer, *judge.arguments)
         Log(self._watch.state["log"]).asked_again = Log(twin.state["log"]).asked_again
         return score
 
-    def _run(self, arrange: Callable[[], Laid], record: bool) -> tuple[Laid, Said]:
+    def _run(self, rows: AbstractContextManager[Laid], record: bool) -> tuple[Laid, Said]:
         """If the model can refuse a row part of the way, all is put back."""
-        before = (self._core.snapshot(), self._watch.copy()) if self._core.family.may_raise else None
-        laid = arrange()
+        before = self._watch.copy() if self._stepper.family.may_raise else None
         try:
-            self._fit_channels()
-            said = self._watch.run(self._judge, laid, self._core.clock_for(False).grid, record)
+            with rows as laid:
+                self._fit_channels()
+                said = self._watch.run(self._judge, laid, facts(self.model).grid, record)
         except ValueError:
             if before:
-                self._core.rewind(before[0])
-                set_watch(self, before[1])
+                set_watch(self, before)
             raise
         if len(said.scores):
             last = len(said.scores) - 1 if laid.places is None else np.argmax(laid.places)
@@ -190,12 +188,12 @@ class Monitor(Saved, base.AnomalyDetector):
     def learn_many(self, Y: TableLike = NOTHING, X: TableLike | None = None, t: TimesLike | None = None) -> None:
         """Watch a table, as the model takes it."""
         rows, inputs = (X, None) if Y is NOTHING else (Y, X)  # river calls the table X
-        self._run(lambda: self._core.arranged(rows, inputs, t), False)
+        self._run(self._tap.rows(rows, inputs, t), False)
 
     def replay(self, Y: TableLike, X: TableLike | None = None, t: TimesLike | None = None) -> Watched:
         """The same, and return what was said at each row."""
-        laid, said = self._run(lambda: self._core.arranged(Y, X, t), True)
-        return watched(*said[:4], cells(report(self._y, laid.table, said.out, loglik=0.0)))
+        laid, said = self._run(self._tap.rows(Y, X, t), True)
+        return watched(*said[:4], cells(report(self._stepper.channels, laid.table, said.out, loglik=0.0)))
 
 
 def watch_of(monitor: Monitor) -> Watch:

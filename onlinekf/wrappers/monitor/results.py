@@ -9,7 +9,8 @@ import numpy as np
 
 from ...runtime.pointers import Array
 from ...stream import plots
-from ...stream.frames import new_frame
+from ...stream.frames import Frame, new_frame
+from ...stream.interface.types import AxesLike, Drawn, Label
 from ...stream.results import Cells, OfTable, cells, with_cells
 
 _MOST_NUMBERED = 30  # incidents in a picture
@@ -33,13 +34,13 @@ class Alarm:
     """
 
     row: int
-    time: Any
+    time: Label
     channel: Hashable
     kind: str
     value: float
     expected: float
     delay: int = 0
-    since: Any = None
+    since: Label = None
     key: Hashable = None
     incident: int = 0
     channels: tuple[Hashable, ...] = ()
@@ -62,8 +63,8 @@ class Incident:
     """
 
     number: int
-    since: Any
-    until: Any
+    since: Label
+    until: Label
     channels: tuple[Hashable, ...]
     alarms: tuple[Alarm, ...]
     key: Hashable = None
@@ -82,7 +83,7 @@ class Watched(OfTable):
     alarms: list[Alarm]
     incidents: Sequence[Incident] = ()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """The time, `score`, `raised` and `active`, and the `alarms` of each row as text."""
         found, texts = cells(self), np.full(len(self.score), "", object)
         for alarm in self.alarms:
@@ -95,7 +96,7 @@ class Watched(OfTable):
         )
         return new_frame(columns, dress, label if dress.indexed else None)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: AxesLike | None = None) -> Drawn:
         """Draw a panel for each channel, with alarms and incidents. Those with alarms come first. Returns the axes."""
         found, alarmed = cells(self), {alarm.channel for alarm in self.alarms}
         order = sorted(

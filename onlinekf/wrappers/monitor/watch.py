@@ -6,7 +6,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ from ...runtime import jit
 from ...runtime.packed import FORMAT, Packed
 from ...runtime.pointers import Array
 from ...steps import passes
-from ...steps.family import Family
 from ...steps.row import ROWS
+from ...stream.access.tap import Stepper
 from ...stream.estimator import MAX_CHANNELS
 from ...stream.layout import Laid
 from ...stream.tables import Names
@@ -41,13 +40,13 @@ class Said(NamedTuple):
     out: passes.Pass
 
 
-class Judge(ModuleType):
-    """What the loops need of a model, until it meets new names. It is a module for the reason that `Family` is."""
+class Judge(jit.Uncounted):
+    """What the loops need of a model, until it meets new names."""
 
-    def __init__(self, family: Family, state: Packed, names: Names) -> None:
+    def __init__(self, stepper: Stepper) -> None:
         super().__init__("judge")
-        self.state, self.names = state, names
-        self.family = family
+        state, names = stepper.state, stepper.channels.names
+        self.family, self.state, self.names = stepper.family, state, names
         planes, inputs = np.zeros((2, 1, len(names))), np.full((1, state.sizes["input"]), np.nan)
         self.arguments = state.buffer, inputs, planes, np.empty((1, state.sizes.get("regressor", 0)))
         self.clock_at = state.layout.scalars.get("position", ROWS)

@@ -1,5 +1,7 @@
 """Gaps filled from both sides: a pass forwards, a pass backwards, and a straight line where that does better."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ....runtime.fields import offset_of
@@ -8,71 +10,91 @@ from ....runtime.pointers import Array
 from ....steps import passes
 from ....stream.layout import Laid
 from .. import layout as f
-from ..blend import FILL_STD, FLOOR
+from ..blend import FILL_STD
 from ..kernel import FAMILY
 from ..layout import Notes
 from ..panel.layout import Season
-from .practice import correct, practice_holes
+from .practice import correct, practise
 
 _BY_PRECISION, _BY_DISTANCE = 0.8, 0.5  # the passes' odds are these powers of their deviations' and distances' ratios
 _ALIKE = 0.4  # the correlation of their errors
 _FEWEST_LINES = 10
+_CELLS = 2**14  # of a pass, whose predictions' shapes are held at once
 
 
-def _fills(state: Packed, rows: Array, inputs: Array, calendar: Array | None) -> tuple[Array, Array, Array]:
-    given = None if calendar is None else {"calendar": calendar}
-    out = passes.run(FAMILY, state, np.ascontiguousarray(rows), np.ascontiguousarray(inputs), given=given)
-    shapes = out.shapes.reshape(*rows.shape, -1)
-    return out.filled, shapes[:, :, FILL_STD], shapes[-1, :, FLOOR]
+def _pass(
+    state: Packed, rows: Array, inputs: Array, calendar: Callable[[slice], Array | None], out: Array | None
+) -> None:
+    """Learn the rows, some at a time. `out` gets each cell's fill, and that fill's deviation."""
+    size = max(1, _CELLS // rows.shape[1])
+    for first in range(0, len(rows), size):
+        part = slice(first, first + size)
+        given = None if (places := calendar(part)) is None else {"calendar": places}
+        found = passes.run(FAMILY, state, rows[part].copy(), inputs[part].copy(), out is not None, given)
+        if out is not None:
+            out[0, part] = found.filled
+            out[1, part] = found.shapes.reshape(*found.filled.shape, -1)[:, :, FILL_STD]
 
 
-def _twice(state: Packed, rows: Array, inputs: Array, positions: Array) -> tuple[Array, Array, Array]:
-    """The second pass has the first one's regressions from its first row on."""
-    calendar = np.c_[positions[1:], np.tile(state["calendar"][1:], (len(rows), 1))]
-    for _ in range(2):
-        state["position"], state["pending"][:, offset_of(Notes, "due") - f.NOTES], state["slip"] = (
-            positions[0],
-            0.0,
-            0.0,
-        )
-        for name in "channel", "own", "profiles", "panel", "marks", "renewals":
-            state[name] = 0.0
-        state["season"][:, offset_of(Season, "elapsed")] = 0.0
-        found = _fills(state, rows, inputs, calendar)
-        state["automatic"] = 0.0
-        state["wanted"] = np.c_[state["season"][:, offset_of(Season, "period")], np.zeros(f.SEASONS)]
+def _keep_seasons(source: Packed, target: Packed) -> None:
+    target["automatic"] = 0.0
+    target["wanted"] = np.c_[Season(source["season"]).period, np.zeros(f.SEASONS)]
+
+
+def _start_again(state: Packed, position: float) -> None:
+    """Forget the rows, and keep the regressions."""
+    state["position"] = position
+    state["pending"][:, offset_of(Notes, "due") - f.NOTES] = 0.0
+    for name in "slip", "channel", "own", "profiles", "panel", "marks", "renewals":
+        state[name] = 0.0
+    Season(state["season"]).elapsed = 0.0
+
+
+def _twice(state: Packed, rows: Array, inputs: Array, positions: Array) -> Array:
+    """The fills and their deviations. The second pass has the first one's regressions from its first row on."""
+    cycles, found = state["calendar"][1:].copy(), np.empty((2, *rows.shape))
+
+    def calendar(part: slice) -> Array:
+        return np.c_[positions[1:][part], np.tile(cycles, (len(rows[part]), 1))]
+
+    for out in None, found:
+        _start_again(state, positions[0])
+        _pass(state, rows, inputs, calendar, out)
+        _keep_seasons(state, state)
     return found
+
+
+def _positions(count: int, calendar: Array | None) -> Array:
+    """Of each row, and of the one after the last, on the local clock."""
+    after = np.arange(1.0, count + 1)
+    if calendar is not None and (known := ~np.isnan(calendar[:, 0])).any():
+        moved = np.round(calendar[:, 0] - after - (calendar[-1, 0] - after[-1]))
+        after += np.where(known & (np.abs(moved) < count), moved, 0.0)
+    return np.r_[after[0] - 1, after]
 
 
 def both_ways(state: Packed, fresh: Packed, laid: Laid) -> tuple[Array, Array]:
     """Each cell's mean and deviation. `state` learns the rows, to find the seasons, and `fresh` has learnt nothing."""
     rows, inputs, calendar = laid.rows, laid.inputs, laid.given.get("calendar")
     state["frozen"] = 0.0
-    _fills(state, rows, inputs, calendar)
-    after = np.arange(1.0, len(rows) + 1)
-    if calendar is not None and (known := ~np.isnan(calendar[:, 0])).any():
-        moved = np.round(calendar[:, 0] - after - (calendar[-1, 0] - after[-1]))
-        after += np.where(known & (np.abs(moved) < len(rows)), moved, 0.0)
-    positions = np.r_[after[0] - 1, after]
-    fresh["automatic"], fresh["calendar"] = 0.0, state["calendar"]
-    fresh["wanted"] = np.c_[state["season"][:, offset_of(Season, "period")], np.zeros(f.SEASONS)]
-    mean, std, floor = _estimates(fresh, rows, inputs, positions)
-    if (holes := practice_holes(rows)).any():
-        holed = np.where(holes, np.nan, rows)
-        tried, tried_std, _ = _estimates(fresh, holed, inputs, positions)
-        for columns in zip(rows.T, mean.T, std.T, holed.T, tried.T, tried_std.T, strict=True):
-            correct(*columns)
-    return np.maximum(mean, floor), std
+    _pass(state, rows, inputs, lambda part: None if calendar is None else calendar[part], None)
+    _keep_seasons(state, fresh)
+    fresh["calendar"] = state["calendar"]
+    positions, floor = _positions(len(rows), calendar), np.where((rows < 0).any(axis=0), -np.inf, 0.0)
 
+    def estimates(table: Array) -> Array:
+        ahead = _twice(fresh.copy(), table, inputs, positions)
+        back = _twice(fresh.copy(), table[::-1], inputs[::-1], -np.r_[positions[-2::-1], positions[0] - 1])
+        for j, values in enumerate(table.T):
+            ahead[:, :, j] = _join(values, *ahead[:, :, j], *back[:, ::-1, j])
+        np.maximum(ahead[0], floor, out=ahead[0])
+        return ahead
 
-def _estimates(fresh: Packed, rows: Array, inputs: Array, positions: Array) -> tuple[Array, Array, Array]:
-    """Each cell's mean and deviation, and each channel's floor."""
-    ahead, ahead_std, floor = _twice(fresh.copy(), rows, inputs, positions)
-    back, back_std, _ = _twice(fresh.copy(), rows[::-1], inputs[::-1], -np.r_[positions[-2::-1], positions[0] - 1])
-    mean, std = np.empty((2, *rows.shape))
-    for j, values in enumerate(rows.T):
-        mean[:, j], std[:, j] = _join(values, ahead[:, j], ahead_std[:, j], back[::-1, j], back_std[::-1, j])
-    return np.maximum(mean, floor), std, floor
+    lessons = practise(rows, estimates)
+    mean, std = estimates(rows)
+    for j, lesson in enumerate(lessons):
+        correct(rows[:, j], mean[:, j], std[:, j], lesson)
+    return np.maximum(mean, floor, out=mean), std
 
 
 def _join(values: Array, ahead: Array, ahead_std: Array, back: Array, back_std: Array) -> tuple[Array, Array]:

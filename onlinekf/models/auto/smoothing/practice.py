@@ -1,5 +1,7 @@
 """Practice holes: gaps like the real ones, cut where the values are known, to see how a filler really does."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ....runtime.pointers import Array
@@ -11,6 +13,8 @@ _DOUBT = 0.25  # a share of the line that chance alone often suggests
 _Z90 = 1.645
 _GOLDEN = 0.6180339887
 
+Lesson = dict[int, tuple[float, float]]  # by band of lengths: a straight line's share, and a factor on the deviation
+
 
 def _gap_lengths(values: Array) -> Array:
     """For each cell between two values, the length of its gap; else 0."""
@@ -20,7 +24,7 @@ def _gap_lengths(values: Array) -> Array:
     return lengths * np.isnan(values)
 
 
-def practice_holes(rows: Array) -> Array:
+def _holes(rows: Array) -> Array:
     """Each channel's own gaps, moved along the table, all channels alike."""
     holes = np.zeros(rows.shape, bool)
     for j, values in enumerate(rows.T):
@@ -38,20 +42,38 @@ def _line(values: Array) -> Array:
     return np.interp(np.arange(len(values)), seen, values[seen])
 
 
-def correct(values: Array, mean: Array, std: Array, holed: Array, tried: Array, tried_std: Array) -> None:
+def _bands(values: Array) -> Array:
+    """For each cell between two values, the band of its gap's length; else -1."""
+    lengths = _gap_lengths(values)
+    return np.where(lengths > 0, np.searchsorted(_LENGTHS, lengths), -1)
+
+
+def _lesson(values: Array, holed: Array, tried: Array, tried_std: Array) -> Lesson:
+    """From one channel's practice."""
+    bands = np.where(~np.isnan(values) & (tried_std > 0) & np.isfinite(tried_std), _bands(holed), -1)
+    lesson = Lesson()
+    for band in np.unique(bands[bands >= 0]).tolist():
+        cells = bands == band
+        error, step = values[cells] - tried[cells], _line(holed)[cells] - tried[cells]
+        if step.any():
+            trust = len(error) / (len(error) + _PRIOR_CELLS)
+            share = trust * np.clip((error @ step / (step @ step) - _DOUBT) / (1 - _DOUBT), 0, 1)
+            scale = np.quantile(np.abs(error - share * step) / tried_std[cells], 0.9) / _Z90
+            lesson[band] = share, 1 + trust * (scale - 1)
+    return lesson
+
+
+def practise(rows: Array, estimates: Callable[[Array], Array]) -> list[Lesson]:
+    """Each channel's lesson. `estimates` gives a table's fills and their deviations."""
+    if not (holes := _holes(rows)).any():
+        return []
+    tried, tried_std = estimates(holed := np.where(holes, np.nan, rows))
+    return list(map(_lesson, rows.T, holed.T, tried.T, tried_std.T))
+
+
+def correct(values: Array, mean: Array, std: Array, lesson: Lesson) -> None:
     """Move one channel's fills towards a straight line, and scale their deviations, as the practice suggests."""
-    lengths, practised = _gap_lengths(values), _gap_lengths(holed) * ~np.isnan(values) * (tried_std > 0)
-    practised *= np.isfinite(tried_std)
-    if not practised.any():
-        return
-    errors, towards_line, real_towards_line = values - tried, _line(holed) - tried, _line(values) - mean
-    for band in range(len(_LENGTHS) + 1):
-        real, cells = ((each > 0) & (np.searchsorted(_LENGTHS, each) == band) for each in (lengths, practised))
-        error, step = errors[cells], towards_line[cells]
-        if not step.any():
-            continue
-        trust = len(error) / (len(error) + _PRIOR_CELLS)
-        share = trust * np.clip((error @ step / (step @ step) - _DOUBT) / (1 - _DOUBT), 0, 1)
-        scale = np.quantile(np.abs(error - share * step) / tried_std[cells], 0.9) / _Z90
-        mean[real] += share * real_towards_line[real]
-        std[real] *= 1 + trust * (scale - 1)
+    for band, (share, factor) in lesson.items():
+        cells = _bands(values) == band
+        mean[cells] += share * (_line(values)[cells] - mean[cells])
+        std[cells] *= factor
