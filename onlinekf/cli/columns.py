@@ -8,13 +8,13 @@ import numpy as np
 
 from ..io.tables.sheet import Options
 from ..io.tables.table import Table
-from ..stream.protocol import core
+from ..stream.access.facts import facts, innermost
 from .console import StateConflict, tell, usage
 
 
 def with_inputs(options: Options, model: Any) -> Options:
     """If columns are chosen, the model's inputs are read too."""
-    wanted = list[Any](dict.fromkeys([*options.columns, *core(model).inputs.names]))
+    wanted = list[Any](dict.fromkeys([*options.columns, *facts(model).inputs]))
     return dataclasses.replace(options, columns=wanted) if options.columns else options
 
 
@@ -22,8 +22,8 @@ class Columns:
     """`names` are the channels, as the output has them."""
 
     def __init__(self, model: Any, table: Table, saved: dict[str, Any] | None) -> None:
-        inner, names, source = core(model), table.names, table.sheet.source.name
-        self.inputs, own = list(inner.inputs.names), inner.channels.names
+        taken, names, source = facts(model), table.names, table.sheet.source.name
+        self.inputs, own = list(taken.inputs), taken.channels
         if absent := [name for name in self.inputs if name not in names]:
             raise StateConflict(f"the model needs the input {absent[0]!r}, which is not among the columns of {source}")
         self.names = [name for name in names if name not in self.inputs]
@@ -44,7 +44,7 @@ class Columns:
         ]
         if self.by_name and not known:
             with usage():  # refuse a model that is too large before any output
-                copy.deepcopy(inner.model).learn_one(dict.fromkeys(self.names))
+                copy.deepcopy(innermost(model)).learn_one(dict.fromkeys(self.names))
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, Any, Any]:
         """The channels' values, and the `Y` and `X` for the model."""

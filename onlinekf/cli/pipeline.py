@@ -1,6 +1,5 @@
 """The stages before a command's model, and the resuming around it: source, table, grid, batches of steps."""
 
-import collections
 import contextlib
 import dataclasses
 import datetime as dt
@@ -8,65 +7,33 @@ import math
 import os
 import time
 import zoneinfo
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import numpy as np
 
 from ..errors import TableError
 from ..io import checkpoint
-from ..io.output import cell
-from ..io.tables.grid import INFER, Grid, inferred_grid
+from ..io.tables.grid import INFER, Grid
+from ..io.tables.reader import Extent
 from ..io.tables.sheet import Options
 from ..io.tables.table import Table
-from ..io.tables.times import Numbered, Row, instant
+from ..io.tables.times import Numbered, Row
 from ..service import streams
+from ..stream.batch import Batch
 from ..stream.time.calendar import Frequency
 from ..stream.time.clock import Clock
 from ..stream.time.stamps import Times, read_times, to_datetime
 from .console import Signals, Stopped, tell, usage
 from .resume import Output, Position, locked
 
-_BATCH_CELLS = 2**13
-_FIRST_TIMES = 200
+_BATCH_CELLS, _BLOCK_CELLS = 2**13, 2**14
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 0.25, 0.1  # at most this often, and this share of the time
 
 
-class Batch(NamedTuple):
-    """Steps in order. One that has no time has its number instead, and then `t`, for a model, is None."""
-
-    times: list[Any]
-    keys: list[Any]
-    values: np.ndarray
-    t: Times | None
-    rows: list[Row]  # as they were read
-
-    def labels(self, keyed: bool) -> list[tuple[Any, ...]]:
-        return list(zip(self.times, self.keys, strict=True) if keyed else zip(self.times))
-
-    def take(self, rows: Any) -> "Batch":
-        times, keys, read = ([part[row] for row in rows] for part in (self.times, self.keys, self.rows))
-        return Batch(times, keys, self.values[rows], self.t and self.t.take(rows), read)
-
-    def by_key(self) -> dict[Any, list[int]]:
-        found = collections.defaultdict[Any, list[int]](list)
-        for row, key in enumerate(self.keys):
-            found[key].append(row)
-        return found
-
-
-def joined(batches: Sequence[Batch]) -> Batch:
-    parts = "times", "keys", "rows"
-    times, keys, rows = ([item for batch in batches for item in getattr(batch, part)] for part in parts)
-    stamps, t = [batch.t for batch in batches if batch.t], None
-    if len(stamps) == len(batches):
-        utc, local = (np.concatenate([found[part] for found in stamps]) for part in (0, 1))
-        t = Times(utc, local, stamps[-1].dress)
-    return Batch(times, keys, np.vstack([batch.values for batch in batches]), t, rows)
-
-
 def _model_times(times: list[Any], tz: str | None) -> Times | None:
-    if any(time is None or isinstance(time, str) for time in times):
+    kinds = set(map(type, times))
+    if kinds & {str, type(None)}:
         return None
     zone = zoneinfo.ZoneInfo(tz) if tz else next(filter(None, (getattr(time, "tzinfo", None) for time in times)), None)
     if zone and isinstance(times[0], dt.date):  # a skipped day's label is a plain date
@@ -86,7 +53,7 @@ class Feed:
         self.model: Any = None
         self.saved: dict[str, Any] | None = None
         self.repeated, self._unsaved, self._whole, self._due = 0, True, True, 0.0
-        self.count, self._span = 0, list[Any]()
+        self._extent = Extent()
         if file != "-" and not streams.is_broker(file):
             os.stat(file)
 
@@ -137,14 +104,7 @@ class Feed:
         return self.table.time.name or ("time" if self.table.time.columns else "row")
 
     def what_was_read(self) -> str:
-        names = self.table.names
-        size = f"{self.count:,} rows of {len(names):,} channel{'s' * (len(names) != 1)}"
-        if not self._span:
-            return f"Read {size}; no time was found, so each row is one step."
-        times = [time for time in dict.fromkeys(self.table.first_times[:_FIRST_TIMES]) if instant(time) is not None]
-        step = self.step() or (inferred_grid(times) if len(times) > 2 else None)
-        first, last = map(cell, self._span)
-        return f"Read {size}, from {first} to {last}, " + (f"every {step}." if step else "with no even step.")
+        return self._extent.describe(self.table, self.step())
 
     @property
     def skipped(self) -> int:
@@ -173,11 +133,26 @@ class Feed:
                     wait = self._due - time.monotonic()
                     if self.state and (wait <= 0 or found is None and not source.ready(min(wait, 1.0))):
                         self._save()
+                if found is not None and not self.state:  # a state keeps a checksum of each row
+                    yield from self._blocks(found[0])
         except (TableError, Stopped):
             if self._whole:
                 yield from self._finish(rows)
             raise
         yield from self._finish(rows)
+
+    def _blocks(self, line: int) -> Iterator[Batch]:
+        """The rows after a line, for as long as they are plain enough to be read in blocks."""
+        while block := self.table.block(line, max(self._size, _BLOCK_CELLS // len(self.table.names))):
+            line += len(block.times)
+            t = _model_times(block.times, None) if self.table.key is None else None
+            with self.signals.deferred():
+                if t and self._grid.follows_on(block.times, t):
+                    self._extent.add(len(block.times), block.times[0], block.times[-1])
+                    yield Batch(block.times, block.keys, block.values, t if self._timed else None, block.cells)
+                    self._position.steps += len(block.times)
+                else:
+                    yield from self._steps(list(block.rows()))
 
     def _steps(self, rows: list[Numbered]) -> Iterator[Batch]:
         """Use up the rows. While that is half done, the run is not whole, and is not saved."""
@@ -193,9 +168,8 @@ class Feed:
             except TableError as error:
                 (position.rows, position.digest), failure = before, error
                 break
-        self.count += len(rows)
-        if rows and rows[0][1].time is not None:
-            self._span = [(self._span or [rows[0][1].time])[0], rows[-1][1].time]
+        if rows:
+            self._extent.add(len(rows), rows[0][1].time, rows[-1][1].time)
         rows.clear()
         for first in range(0, len(steps), self._size):
             part = steps[first : first + self._size]
@@ -203,7 +177,9 @@ class Feed:
             width, tz = len(self.table.names), self.table.sheet.options.tz  # a pipe may have brought new names
             values = np.array([row.values + [math.nan] * (width - len(row.values)) for row in part])
             t = _model_times([row.time for row in part], tz) if self._timed else None
-            yield Batch(times, [row.key for row in part], values, t, part)
+            yield Batch(
+                times, [row.key for row in part], values, t, [getattr(row.values, "cells", None) for row in part]
+            )
             position.steps += len(part)
         self._whole = True
         if failure:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..io import plots
+from ..stream.batch import Batch
 from ..stream.plots import printable
-from .pipeline import Batch, Feed
+from .pipeline import Feed
 
 _SHOWN, _PLOTTED = 40, 500
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..stream.batch import Batch
 from ..stream.time.calendar import Frequency
 from ..wrappers.monitor.results import Alarm
 from .console import UsageError
-from .pipeline import Batch
 
 HEARTBEAT = 0.2  # seconds between looks at the clock
 _LEAST_SECONDS, _STEPS = 3.0, 8  # the shortest silence, unless one is given

@@ -18,7 +18,7 @@ import numpy as np
 from .. import registry
 from ..errors import CheckpointError
 from ..runtime.packed import FORMAT
-from ..stream.protocol import Saveable
+from ..stream.interface.saved import Saveable
 
 _MAGIC = b"ONLINEKF"
 _PREAMBLE = struct.Struct("<8sIQ")
@@ -217,7 +217,7 @@ def read(path: str | os.PathLike[str], functions: Functions = _NO_FUNCTIONS) -> 
         return decode(start + file.read() if start == _MAGIC else start, os.fspath(path), functions)
 
 
-def save(model: Any, path: str | os.PathLike[str]) -> None:
+def save(model: Saveable, path: str | os.PathLike[str]) -> None:
     """Write any of the package's estimators, or a `StateSpace`, to a file, atomically."""
     write_atomically(path, encode(model))
 

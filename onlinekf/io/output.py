@@ -26,6 +26,11 @@ def cell(value: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text or ";" in text else text
 
 
+def cells(values: Sequence[Any]) -> list[str]:
+    """The same for a column."""
+    return list(map(dt.datetime.isoformat if set(map(type, values)) == {dt.datetime} else cell, values))
+
+
 def line(values: Iterable[Any]) -> str:
     return ",".join(map(cell, values)) + "\n"
 

@@ -106,7 +106,7 @@ def table_rows(source: str, options: Options, tell: Tell, engine: Engine) -> Ite
     """Of a file that is followed, or of a pipe."""
     with contextlib.ExitStack() as stack:
         table = Table(open_stream(source, True, tell, stack), options, tell, grows=True)
-        table.sheet.reject = lambda error: engine.refuse(str(error).partition("; see")[0])  # type: ignore[method-assign]
+        table.sheet.on_bad_row = lambda error: engine.refuse(str(error).partition("; see")[0])
         table.sheet.source.heartbeat = 0.2
         stack.callback(table.close)
         if engine.store.path and not table.time.columns:

@@ -9,7 +9,7 @@ import numpy as np
 import onlinekf as okf
 
 from ...io import output, plots
-from ...io.tables.reader import Reader
+from ...io.tables.reader import Reader, what_was_read
 from ...io.tables.sheet import Options
 from ..console import UsageError, distinct, tell, usage, write
 
@@ -61,6 +61,7 @@ def estimate(
         if len(candidates := [name for name in reader.names if name not in model.inputs]) != 1:
             raise UsageError(f"name the series to model with --target: one of {candidates!r:.300}")
         rows = list(reader)
+    tell("note", what_was_read(reader))
     if reader.skipped:
         tell("note", f"{reader.skipped:,} rows were skipped")
     table, (name,) = {name: np.array([row.values[name] for row in rows]) for name in reader.names}, candidates

@@ -1,7 +1,6 @@
 """`onlinekf forecast`."""
 
 import collections
-import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -13,75 +12,28 @@ import onlinekf as okf
 from ...errors import TableError
 from ...io import output
 from ...io.tables.sheet import Options
+from ...stream.access.facts import facts
 from ...stream.frames import headings
-from ...stream.protocol import core
 from ...stream.time.calendar import describe_seasons
-from ...wrappers.backtest import Tally, tally_of
+from ...wrappers.backtest import Tally
+from ...wrappers.holdout import Holdout
+from .. import memory
 from ..console import UsageError, tell, usage
 from ..job import Job, length
-from ..pipeline import Batch, Feed, joined
+from ..pipeline import Feed
 from ..report import Report, figure
 
-# The backtest covers the last rows of the first keys, and so takes the same time on any file.
-_TESTED_ROWS, _TESTED_CELLS, _TESTED_KEYS, _TESTED_HORIZON = 1000, 20_000, 10, 168
-_HORIZON = 24
+_HORIZON, _TESTED_HORIZON = 24, 168
+_STATES = 4  # copies of the model's state that are held at once
 
 
-class _Learner:
-    """The model of a table, or of each key. It keeps the latest rows back, to be tested before they are learnt."""
-
-    def __init__(self, model: Any, columns: list[str], inputs: Sequence[str]) -> None:
-        if absent := [name for name in inputs if name not in columns]:
-            raise UsageError(f"--inputs names {absent[0]!r}, and the columns of numbers are {columns!r:.300}")
-        self.model, self._columns, self.inputs = model, columns, list(inputs)
-        self.names = [name for name in columns if name not in inputs]
-        if not self.names:
-            raise UsageError("--inputs names every column, so none is left to forecast")
-        self._keyed = isinstance(model, okf.Bank)
-        self.tested = max(100, min(_TESTED_ROWS, _TESTED_CELLS // len(columns))) * (_TESTED_KEYS if self._keyed else 1)
-        self._held = collections.deque[Batch]()
-
-    def _tables(self, batch: Batch) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray] | None]:
-        columns = dict(zip(self._columns, batch.values.T, strict=True))
-        return {name: columns[name] for name in self.names}, {name: columns[name] for name in self.inputs} or None
-
-    def channels(self, batch: Batch) -> np.ndarray:
-        return np.column_stack(list(self._tables(batch)[0].values()))
-
-    def _learn(self, batch: Batch) -> None:
-        self.model.learn_many(*[batch.keys] * self._keyed, *self._tables(batch), t=batch.t)
-
-    def own(self, key: Any) -> Any:
-        return self.model.get(key, self.model.prototype) if self._keyed else self.model
-
-    def add(self, batch: Batch) -> None:
-        """With inputs all rows are kept, as any key's may turn out to be its future."""
-        self._held.append(batch)
-        while not self.inputs and sum(len(part.keys) for part in self._held) - len(self._held[0].keys) >= self.tested:
-            self._learn(self._held.popleft())
-
-    def finish(self) -> tuple[list[tuple[Any, Any, Batch]], dict[Any, Any]]:
-        """Returns the first keys' models before their latest rows, with those; and each key's coming inputs."""
-        last, coming = joined(self._held), {}
-        if self.inputs:
-            past, seen = list[int](), ~np.isnan(self.channels(last)).all(axis=1)
-            for key, rows in last.by_key().items():
-                count = 1 + max(np.flatnonzero(seen[rows]), default=-1)
-                past += rows[:count]
-                coming[key] = self._tables(last.take(rows[count:]))[1]
-            last = last.take(sorted(past))
-        groups = list(last.by_key().items())[:_TESTED_KEYS]
-        before = [(copy.deepcopy(self.own(key)), key, last.take(rows)) for key, rows in groups]
-        self._learn(last)
-        return before, coming
-
-    def backtest(self, before: list[Any], counts: dict[Any, int], reach: int, level: float) -> Tally:
-        tally = Tally(reach, len(self.names), level)
-        for start, key, part in before:
-            rows, (Y, X) = len(part.keys), self._tables(part)
-            first = max(rows - self.tested, counts[key] // 4 - (counts[key] - rows), 0)
-            tally.sums += tally_of(start, Y, part.t, reach, level, first, X).sums
-        return tally
+def _holdout(model: Any, columns: list[str], inputs: Sequence[str]) -> Holdout:
+    if absent := [name for name in inputs if name not in columns]:
+        raise UsageError(f"--inputs names {absent[0]!r}, and the columns of numbers are {columns!r:.300}")
+    if set(columns) <= set(inputs):
+        raise UsageError("--inputs names every column, so none is left to forecast")
+    memory.check_channels(len(columns), _STATES)
+    return Holdout(model, columns, inputs)
 
 
 def forecast(job: Job, options: Options, horizon: str | None, holidays: str | None, inputs: Sequence[str]) -> None:
@@ -90,35 +42,40 @@ def forecast(job: Job, options: Options, horizon: str | None, holidays: str | No
         options = dataclasses.replace(options, columns=list(dict.fromkeys([*options.columns, *inputs])))
     model = okf.Bank(job.auto(holidays)) if job.key else job.auto(holidays)
     with Feed(job.file) as feed:
-        learner = _Learner(model, feed.open_table(job.reading(options), timed=True).names, inputs)
-        names, report, counts = learner.names, Report(feed, job.plot), collections.Counter[Any]()
+        holdout = _holdout(model, feed.open_table(job.reading(options), timed=True).names, inputs)
+        report, timed = Report(feed, job.plot), False
         for batch in feed.batches():
             if holidays and not batch.t:
                 raise UsageError("--holidays needs the rows' dates; see --time")
-            learner.add(batch)
-            counts.update(batch.keys)
+            holdout.add(batch)
             report.add(batch)
-            report.keep(batch, _plotted(learner.channels(batch)) if job.plot else ())
-        if not counts:
+            report.keep(batch, _plotted(holdout.channels(batch)) if job.plot else ())
+            timed = batch.t is not None
+        if not holdout.counts:
             raise TableError(f"{feed.table.sheet.source.name} has no rows to forecast from")
-        before, coming = learner.finish()
+        holdout.finish()
+        reach = min(_write_forecasts(job, report, holdout, wanted, timed), _TESTED_HORIZON)
+        tested = holdout.tested_keys
+        keys = f" of {len(tested)} of the keys" * (len(tested) < len(holdout.counts))
+        report.close(
+            *_scores(holdout.names, holdout.backtest(reach, job.level)),
+            _findings(holdout.model_of(tested[0]), tested[0]),
+            f"The backtest: forecasts 1 to {reach} rows ahead, from each of the latest rows{keys}.",
+        )
 
-        timed = before[0][2].t is not None
-        labels = [feed.time_label if timed else "horizon"]
-        header = headings([job.key, *labels] if job.key else labels, names, ("", "_lo", "_hi"))
-        out, reach = None, 0
-        for key in counts:
-            times, table = _forecast(learner.own(key), wanted, coming.get(key), job.level)
-            out = out or feed.open_output(job.out, output.line(header))
-            out.write(output.lines([(key, time) if job.key else (time,) for time in times], table))
-            if not reach and report.recent:
-                _draw(report, names, times if timed else [counts[key] + step for step in times], table, job.level)
-            reach = reach or min(len(times), _TESTED_HORIZON)
 
-        tally, first_key = learner.backtest(before, counts, reach, job.level), before[0][1]
-        keys = f" of {len(before)} of the keys" * (len(before) < len(counts))
-        tested_line = f"The backtest: forecasts 1 to {reach} rows ahead, from each of the latest rows{keys}."
-        report.close(*_scores(names, tally), _findings(learner.own(first_key), first_key), tested_line)
+def _write_forecasts(job: Job, report: Report, holdout: Holdout, horizon: int | str | None, timed: bool) -> int:
+    """Each key's, and the picture of the first. Returns how many rows that has."""
+    labels = [job.key] * bool(job.key) + [report.feed.time_label if timed else "horizon"]
+    header, out, reach = output.line(headings(labels, holdout.names, ("", "_lo", "_hi"))), None, 0
+    for key, count in holdout.counts.items():
+        times, table = _forecast(holdout.model_of(key), horizon, holdout.coming.get(key), job.level)
+        out = out or report.feed.open_output(job.out, header)
+        out.write(output.lines([(key, time) if job.key else (time,) for time in times], table))
+        if not reach and report.recent:
+            _draw(report, holdout.names, times if timed else [count + step for step in times], table, job.level)
+        reach = reach or len(times)
+    return reach
 
 
 def _forecast(model: Any, horizon: int | str | None, xs: Any, level: float) -> tuple[list[Any], np.ndarray]:
@@ -154,6 +111,6 @@ def _scores(names: list[str], tally: Tally) -> tuple[list[str], list[list[Any]]]
 
 
 def _findings(model: Any, key: Any) -> str:
-    grid = core(model).clock_for(False).grid
+    grid = facts(model).grid
     whose = "" if key is None else f"Key {output.printable(key)}. "
     return f"{whose}Step: {grid or 'one row'}. Seasons: {describe_seasons(model.seasons, grid)}."

@@ -9,13 +9,14 @@ import onlinekf as okf
 from ...io import checkpoint, output
 from ...io.tables.sheet import Options
 from ...stream import frames
-from ...stream.protocol import core
+from ...stream.access.facts import facts, innermost
+from ...stream.batch import Batch
 from ...stream.results import SUFFIXES, cells
 from ...wrappers.backtest import ahead_of_each
 from ..columns import Columns, with_inputs
 from ..console import StateConflict, UsageError, usage
 from ..job import Job
-from ..pipeline import Batch, Feed, closing_with
+from ..pipeline import Feed, closing_with
 from ..report import Report
 from ..score import Score
 
@@ -35,7 +36,7 @@ def stream(
         if saved := feed.saved:
             job = job.resumed(saved, level=(job.level, saved["level"]), horizon=(horizon, saved.get("horizon")))
             horizon = saved.get("horizon")
-        timed = not isinstance(model, okf.Nowcaster) and core(model).clock_for(False).rule in ("infer", "grid")
+        timed = not isinstance(model, okf.Nowcaster) and facts(model).clock_rule in ("infer", "grid")
         columns = Columns(model, feed.open_table(with_inputs(job.reading(options), model), timed), saved)
         if horizon and (columns.inputs or isinstance(model, okf.Nowcaster)):
             raise UsageError("--horizon needs a model that has no inputs, and is no Nowcaster")
@@ -74,7 +75,7 @@ def _ahead(model: Any, batch: Batch, columns: Columns, horizon: int, level: floa
 
 def _kind(model: Any) -> Any:
     """The estimator that options are compared with."""
-    return core(model).model if isinstance(model, okf.Bank | okf.Nowcaster) else model
+    return innermost(model) if isinstance(model, okf.Bank | okf.Nowcaster) else model
 
 
 def _starting_model(job: Job, feed: Feed, shape: dict[str, Any], start: str | None, auto: bool) -> Any:

@@ -13,12 +13,13 @@ import onlinekf as okf
 
 from ...io import plots
 from ...io.tables.sheet import Options
+from ...stream.batch import Batch
 from ...wrappers.monitor.layout import KINDS
 from ...wrappers.monitor.records import IncidentNews, Record, alarm_record
 from ...wrappers.monitor.results import Alarm, draw
 from ..console import StateConflict, usage
 from ..job import Job
-from ..pipeline import Batch, Feed, closing_with
+from ..pipeline import Feed, closing_with
 from ..report import Report
 from ..silence import HEARTBEAT, Silence, seconds
 

@@ -6,12 +6,11 @@ less sure, or comes later, only draws the warning.
 
 import collections
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
-from .records import sample
-from .sheet import Sheet
-from .times import Numbered
+import numpy as np
 
+_RECENT = 128  # rows that a suspect is set against
 _NINES = [float("9" * whole + "." + "9" * places) for whole in range(3, 10) for places in range(4)]
 _SURE = frozenset([*_NINES, *(-code for code in _NINES), -999.25, -32768.0, -32767.0, -7999.0, -6999.0])
 _LIKELY = frozenset(
@@ -56,43 +55,49 @@ def _settled(rows: list[list[float]]) -> dict[int, set[float]]:
     return found
 
 
-def without_codes(rows: Iterator[Numbered | None], sheet: Sheet, names: list[str]) -> Iterator[Numbered | None]:
-    first, rows = sample(rows, sheet.source, lambda row: 2 * len(row[1].values), bool)
-    codes = _settled([row.values for _, row in first])
-    del first
-    for j, found in codes.items():
-        for code in sorted(found):
-            sheet.warn(
-                f"{code:g} in {names[j]!r} is taken for a code for missing: "
-                f"--na {code:g} confirms that, and --keep-codes keeps it"
-            )
-    recent: collections.deque[list[float]] = collections.deque(maxlen=128)
-    told, suspects = set[tuple[int, float]](), set[tuple[int, float]]()
+class Codes:
+    """The codes of a table's channels, settled by its `first` rows."""
 
-    def judge() -> None:
-        for code in sorted({code for _, code in suspects - told}):
-            doubtful = []
-            for j in sorted(j for j, value in suspects - told if value == code):
-                others = [row[j] for row in recent if j < len(row) and row[j] == row[j] and row[j] != code]
-                if len(others) >= (3 if abs(code) > 100 else 30) and _stands_apart(code, others):
-                    doubtful.append(repr(names[j]))
-                    told.add((j, code))
-            if doubtful:
-                sheet.warn(
-                    f"{code:g} in {', '.join(doubtful):.300} looks like a code for missing: if so, give --na {code:g}"
+    def __init__(self, first: list[list[float]], names: list[str], warn: Callable[[str], None]) -> None:
+        self._codes, self._names, self._warn = _settled(first), names, warn
+        self._recent, self._count = collections.deque[list[float]](maxlen=_RECENT), 0
+        self._told, self._suspects = set[tuple[int, float]](), set[tuple[int, float]]()
+        for j, found in self._codes.items():
+            for code in sorted(found):
+                warn(
+                    f"{code:g} in {names[j]!r} is taken for a code for missing: "
+                    f"--na {code:g} confirms that, and --keep-codes keeps it"
                 )
-        suspects.clear()
 
-    for count, row in enumerate(rows, 1):
-        if row is not None:
-            if not _CODES.isdisjoint(values := row[1].values):
-                for j, value in enumerate(values):
-                    if value in codes.get(j, ()):
-                        values[j] = math.nan
-                    elif value in _CODES:
-                        suspects.add((j, value))
-            recent.append(values)
-        if suspects and count % 64 == 0:
-            judge()
-        yield row
-    judge()
+    def blank(self, values: list[float]) -> None:
+        """Make gaps of a row's codes."""
+        for j, value in () if _CODES.isdisjoint(values) else enumerate(values):
+            if value in self._codes.get(j, ()):
+                values[j] = math.nan
+            elif value in _CODES:
+                self._suspects.add((j, value))
+        self._recent.append(values)
+        self._count += 1
+        if self._suspects and self._count % (_RECENT // 2) == 0:
+            self.judge()
+
+    def blank_many(self, values: np.ndarray) -> None:
+        """The same for a table. Of one with no code, only the end matters."""
+        part = values if self._suspects or np.isin(values, list(_CODES)).any() else values[-_RECENT:]
+        for row in (rows := part.tolist()):
+            self.blank(row)
+        part[:] = rows
+
+    def judge(self) -> None:
+        """Warn of the suspects that stand apart from the latest rows."""
+        untold = self._suspects - self._told
+        for code in sorted({code for _, code in untold}):
+            doubtful = [j for j, value in sorted(untold) if value == code and self._is_apart(j, code)]
+            self._told.update((j, code) for j in doubtful)
+            if names := ", ".join(repr(self._names[j]) for j in doubtful):
+                self._warn(f"{code:g} in {names:.300} looks like a code for missing: if so, give --na {code:g}")
+        self._suspects.clear()
+
+    def _is_apart(self, j: int, code: float) -> bool:
+        others = [row[j] for row in self._recent if j < len(row) and row[j] == row[j] and row[j] != code]
+        return len(others) >= (3 if abs(code) > 100 else 30) and _stands_apart(code, others)

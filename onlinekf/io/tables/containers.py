@@ -16,10 +16,11 @@ from ...errors import TableError
 from .records import (
     COMMENT,
     MAX_COLUMNS,
+    Lines,
     Records,
     Stream,
     cell_text,
-    csv_lines,
+    csv_records,
     find_delimiter,
     flat,
     has_value,
@@ -312,4 +313,5 @@ def open_records(
     if "\0" in opening:
         raise TableError(f"{source.name} is not a text table; if it is, name its --encoding")
     delimiter = delimiter or find_delimiter(first)
-    return Records(None, csv_lines(lines, delimiter), delimiter)
+    counted = Lines(lines)
+    return Records(None, csv_records(counted, delimiter), delimiter, counted)

@@ -12,7 +12,7 @@ from ...errors import TableError
 from ...stream.time.calendar import Frequency
 from ...stream.time.clock import MAX_JUMP, Clock, guess
 from ...stream.time.hours import Hours
-from ...stream.time.stamps import MICROSECOND, instants, read_times
+from ...stream.time.stamps import MICROSECOND, Times, instants, read_times
 from . import cells
 from .sheet import BadRow, Sheet
 from .times import Row, as_datetime, instant, plain
@@ -127,6 +127,18 @@ class Grid:
             return False
         dated = type(row.time) is type(before) is dt.datetime and row.time.tzinfo == before.tzinfo
         return dated and clock.hours.step == clock.grid.step == (row.time - before) / MICROSECOND
+
+    def follows_on(self, times: list[Any], t: Times) -> bool:
+        """Take these times of a table with no keys, if each is plainly one step after the one before."""
+        clock, before = self.clocks.get(None), self.last.get(None)
+        grid = self._grid or (clock.grid if clock and clock.sample is None and not clock.misfits else None)
+        if not (grid and grid.even and type(before) is type(times[0])):
+            return False
+        utc, local = _stamp(before)
+        steps = np.diff(t.utc, prepend=utc) if grid.intraday else np.diff(t.local, prepend=local)
+        if plain := bool((steps == grid.step).all()):
+            self.last[None] = times[-1]
+        return plain
 
     def steps(self, sheet: Sheet, line: int, row: Row) -> list[Row]:
         """The steps that a row stands for."""

@@ -1,13 +1,40 @@
 """`read_table`: the one reader behind every command."""
 
+import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import IO, Any, Self
 
-from .grid import Grid
+from ...stream.time.calendar import Frequency
+from ..output import cell
+from .grid import Grid, inferred_grid
 from .sheet import Options
 from .table import Table
-from .times import Row
+from .times import Row, instant
+
+_FIRST_TIMES = 200
+
+
+class Extent:
+    """How many rows have been read, and from when to when."""
+
+    def __init__(self) -> None:
+        self.count, self._span = 0, list[Any]()
+
+    def add(self, count: int, first: Any, last: Any) -> None:
+        self.count += count
+        if first is not None:
+            self._span = [(self._span or [first])[0], last]
+
+    def describe(self, table: Table, step: Frequency | None) -> str:
+        names = table.names
+        size = f"{self.count:,} rows of {len(names):,} channel{'s' * (len(names) != 1)}"
+        if not self._span:
+            return f"Read {size}; no time was found, so each row is one step."
+        times = [time for time in dict.fromkeys(table.first_times[:_FIRST_TIMES]) if instant(time) is not None]
+        step = step or (inferred_grid(times) if len(times) > 2 else None)
+        first, last = map(cell, self._span)
+        return f"Read {size}, from {first} to {last}, " + (f"every {step}." if step else "with no even step.")
 
 
 class Reader:
@@ -15,7 +42,7 @@ class Reader:
 
     def __init__(self, source: Any, options: Options, tell: Callable[[str, str], None] | None = None) -> None:
         self.notes: list[str] = []
-        self._listener = tell
+        self._listener, self._extent = tell, Extent()
         self._grid = Grid(options.freq, lambda message: self._tell("warning", message))
         self._table = Table(source, options, self._tell)
         self.names = self._table.names
@@ -36,6 +63,7 @@ class Reader:
     def __iter__(self) -> Iterator[Row]:
         with self:
             for line, found in filter(None, self._table.rows):
+                self._extent.add(1, found.time, found.time)
                 for row in self._grid.steps(self._table.sheet, line, found):
                     yield row._replace(values=dict(zip(self.names, row.values, strict=True)))
 
@@ -49,16 +77,20 @@ class Reader:
         self.close()
 
 
+def what_was_read(reader: Reader) -> str:
+    return reader._extent.describe(reader._table, reader._table.grid)
+
+
 def _texts(value: Any) -> tuple[str, ...]:
     return () if value is None else tuple(map(str, value)) if isinstance(value, list | tuple | set) else (str(value),)
 
 
 def read_table(
-    source: Any,
+    source: str | os.PathLike[str] | IO[Any],
     *,
     columns: Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
-    na: Any = None,
+    na: str | float | Iterable[str | float] | None = None,
     freq: str | None = None,
     key: str | None = None,
     long: bool | None = None,

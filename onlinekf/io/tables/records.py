@@ -8,7 +8,7 @@ import json
 import re
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from ...errors import TableError
@@ -31,6 +31,40 @@ class Records(NamedTuple):
     header: list[str] | None
     stream: Stream
     delimiter: str | None
+    lines: "Lines | None" = None  # that the stream is made from, if it is CSV
+
+
+class Lines:
+    """A text's lines, with the `number` of the latest. They can be taken many at a time, and given back."""
+
+    def __init__(self, lines: Iterator[str | None]) -> None:
+        self._lines, self._returned, self.number = lines, collections.deque[str](), 0
+        self._failure: TableError | None = None
+
+    def __iter__(self) -> Iterator[str | None]:
+        return self
+
+    def __next__(self) -> str | None:
+        if self._failure and not self._returned:
+            raise self._failure
+        line = self._returned.popleft() if self._returned else next(self._lines)
+        self.number += line is not None
+        return line
+
+    def take(self, count: int) -> list[str]:
+        """Of a file, which has no pauses. If it is damaged, the error waits until the lines before have been read."""
+        lines: list[Any] = [*self._returned]
+        self._returned.clear()
+        try:
+            lines.extend(itertools.islice(self._lines, max(0, count - len(lines))))
+        except TableError as error:
+            self._failure = error
+        self.number += len(lines)
+        return lines
+
+    def give_back(self, lines: list[str]) -> None:
+        self._returned.extendleft(reversed(lines))
+        self.number -= len(lines)
 
 
 def sample(
@@ -76,28 +110,34 @@ def _open_quote(line: str, delimiter: str) -> bool:
     return line.count('"') % 2 == 1 and bool(re.search(rf'(?:^|{d}) *"(?:[^"]|"")*+\Z', line))
 
 
-def csv_lines(lines: Iterator[str | None], delimiter: str) -> Stream:
-    number, held = 0, list[str]()
+def _whole_record(lines: Lines, line: str, delimiter: str) -> Generator[None, None, str | None]:
+    """With the lines that a quoted cell runs on over. After a stray quote it is None, and they stand alone."""
+    later = list[str]()
+    while _open_quote(text := "\n".join([line, *later]), delimiter):
+        following: Any = next(lines, ...) if len(later) < _QUOTED_LINES - 1 and len(text) < MAX_LINE else ...
+        if following is ...:
+            lines.give_back(later)
+            return None
+        if following is None:
+            yield None
+        else:
+            later.append(following)
+    return text
+
+
+def csv_records(lines: Lines, delimiter: str) -> Stream:
     for line in lines:
         if line is None:
             yield None
             continue
-        number += 1
-        if held or '"' in line:
-            held.append(line)
-            if _open_quote(line := "\n".join(held), delimiter):
-                if len(held) < _QUOTED_LINES and len(line) < MAX_LINE:
-                    continue
-                break
-        first, held = number - max(0, len(held) - 1), []
+        number = lines.number
+        if '"' in line and (line := (yield from _whole_record(lines, line, delimiter))) is None:
+            yield number, "a quotation mark is not closed"
+            continue
         try:
-            yield first, _split(line, delimiter) if line.strip(" ") else []
+            yield number, _split(line, delimiter) if line.strip(" ") else []
         except csv.Error as error:
-            yield first, f"it is not valid CSV ({error})"
-    if held:  # the quote was a stray one: its line is bad, and those after it stand on their own
-        yield number - len(held) + 1, "a quotation mark is not closed"
-        for record in csv_lines(itertools.chain(held[1:], lines), delimiter):
-            yield record and (record[0] + number - len(held) + 1, record[1])
+            yield number, f"it is not valid CSV ({error})"
 
 
 def has_value(line: str) -> bool:

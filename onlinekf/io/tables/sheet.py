@@ -13,11 +13,11 @@ from typing import Any
 from ...errors import TableError
 from . import across, cells
 from .containers import open_records
-from .headers import TYPED_CELLS, Headers
-from .records import MAX_COLUMNS, sample
+from .headers import TYPED_CELLS, Headers, Rows
+from .records import MAX_COLUMNS, Stream, sample
 from .source import Source
 
-_LARGEST = 1e140
+LARGEST = 1e140
 _MOST_NOTES = 200
 _WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d)(?: |(?=°))([°µA-Za-z][°µA-Za-z/²³]{0,6})")
 _BOUND = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]*\d")  # a value beyond what could be measured
@@ -58,7 +58,12 @@ class BadRow(TableError):
 
 
 class Sheet:
-    """Named columns of text. `tell(level, message)` gets each "note" and "warning"."""
+    """Named columns of text. `tell(level, message)` gets each "note" and "warning".
+
+    If `on_bad_row` is set, it gets each row that is skipped, in place of a warning.
+    """
+
+    on_bad_row: Callable[[BadRow], None] | None = None
 
     def __init__(self, source: Any, options: Options, tell: Callable[[str, str], None]) -> None:
         self.options, self.tell, self.stack = options, tell, contextlib.ExitStack()
@@ -67,7 +72,7 @@ class Sheet:
         self.stack.callback(self.source.close)
         self.missing = cells.MISSING | {text.strip().lower() for text in options.na}
         self.kind = functools.lru_cache(2**14)(functools.partial(cells.kind, missing=self.missing))
-        self.skipped, self._bounded = 0, set[int]()
+        self.skipped, self._bounded, self._told_totals = 0, set[int](), False
         try:
             self._survey()
         except BaseException:
@@ -76,64 +81,77 @@ class Sheet:
 
     def _survey(self) -> None:
         options = self.options
-        header, stream, self.delimiter = open_records(
+        header, stream, self.delimiter, self.lines = open_records(
             self.source, options.delimiter, list(options.columns), self.tell, self.stack
         )
-        self._headers = headers = Headers(self.kind, self.tell, self.delimiter == " ")
+        self._headers = Headers(self.kind, self.tell, self.delimiter == " ")
 
         def enough(records: list[Any]) -> bool:
-            return bool(header and records) or any(headers.is_full(row) for _, row in records[-3:])
+            return bool(header and records) or any(self._headers.is_full(row) for _, row in records[-3:])
 
         records, stream = sample(stream, self.source, lambda record: sum(map(len, record[1])) + len(record[1]), enough)
         rows = [(line, [cell.strip() for cell in row]) for line, row in records if not isinstance(row, str)]
         if max([len(header or ()), *(len(row) for _, row in rows)]) > MAX_COLUMNS:
             raise TableError(f"{self.source.name} has more than the limit of {MAX_COLUMNS:,} columns")
-        start = 0
-        filled = [(line, row) for line, row in rows if any(row)]
-        if header is None and options.header is not None:
-            header, start = dict(rows).get(options.header, []), options.header + 1
-        elif not options.time and (wide := across.find(headers, filled if header is None else [(0, header), *filled])):
-            header, turned = across.turned(headers, self.source.name, wide, stream)
-            rows, stream = [(line, [cell.strip() for cell in row]) for line, row in turned], iter(turned)
-        elif header is None:
-            header, start = headers.find(filled)
-        self._header, self.start = header, start
-        self.sample = [row for line, row in rows if line >= start and any(row) and not headers.is_aside(row)]
-        while len(self.sample) > 1 and self._is_note(self.sample[-1], len(self.sample[0])):
-            self.sample.pop()
-        widths = collections.Counter(map(len, self.sample)).most_common(1)
-        self.width = max(len(header), widths[0][0] if widths else 0)
-        if widths and widths[0][0] == len(header) + 1 and all(row[-1] for row in self.sample):
-            header = ["", *header] if header else header  # R leaves its row names unnamed
-        self.sample = [(row + [""] * self.width)[: self.width] for row in self.sample]
-        self.labels = (header + [""] * self.width)[: self.width]
-        self.units = self._find_units()
-        self.sample = [self._without_units(row) for row in self.sample]
-        self.kinds = headers.kinds(self.sample, self.width)
-        firsts = collections.Counter(next(filter(None, row), "").lower() for row in self.sample)
-        self._series = {first for first, count in firsts.items() if count > 1} if "text" in self.kinds[:1] else set()
-        self.sample = [row for row in self.sample if not self._is_total(row)]
-        self._told_totals = False
-        self._least = max([j + 1 for j in range(self.width) if self.labels[j] or self.kinds[j] != "missing"], default=0)
-        if widths and widths[0][1] == len(self.sample) > 2:  # the header may name a column that no row has
-            self._least = min(self._least, widths[0][0])
-        self.names = self._unique(self.labels)
-        self._stream = itertools.dropwhile(lambda record: record is None or record[0] < start, stream)
+        rows, stream = self._find_header(header, rows, stream)
+        self._stream = itertools.dropwhile(lambda record: record is None or record[0] < self.start, stream)
+        self._find_columns([row for line, row in rows if line >= self.start and any(row)])
         if not self.sample and not self.source.live and not any(isinstance(row, str) for _, row in records):
             raise TableError(f"{self.source.name} has a header, but no rows")
+        self._find_number_format()
+
+    def _find_header(self, given: list[str] | None, rows: Rows, stream: Stream) -> tuple[Rows, Stream]:
+        """Returns the first rows and all of them, which are turned if the periods stand across the columns."""
+        headers, line = self._headers, self.options.header
+        filled = [(at, row) for at, row in rows if any(row)]
+        self._header, self.start = given or [], 0
+        if given is None and line is not None:
+            self._header, self.start = dict(rows).get(line, []), line + 1
+        elif not self.options.time and (
+            wide := across.find(headers, filled if given is None else [(0, given), *filled])
+        ):
+            self._header, turned = across.turned(headers, self.source.name, wide, stream)
+            return [(at, [cell.strip() for cell in row]) for at, row in turned], iter(turned)
+        elif given is None:
+            self._header, self.start = headers.find(filled)
+        return rows, stream
+
+    def _find_columns(self, body: list[list[str]]) -> None:
+        """Their number, names, units and kinds, and a `sample` of rows that has just those."""
+        header, body = self._header, [row for row in body if not self._headers.is_aside(row)]
+        while len(body) > 1 and self._is_note(body[-1], len(body[0])):
+            body.pop()
+        usual, count = next(iter(collections.Counter(map(len, body)).most_common(1)), (0, 0))
+        self.width = max(len(header), usual)
+        if header and usual == len(header) + 1 and all(row[-1] for row in body):
+            header = ["", *header]  # R leaves its row names unnamed
+        self.labels = (header + [""] * self.width)[: self.width]
+        self.sample = [(row + [""] * self.width)[: self.width] for row in body]
+        self.units = self._find_units()
+        self.sample = [self._without_units(row) for row in self.sample]
+        self.kinds = self._headers.kinds(self.sample, self.width)
+        firsts = collections.Counter(next(filter(None, row), "").lower() for row in self.sample)
+        self._series = {first for first, times in firsts.items() if times > 1} if "text" in self.kinds[:1] else set()
+        self.sample = [row for row in self.sample if not self._is_total(row)]
+        self._least = max([j + 1 for j in range(self.width) if self.labels[j] or self.kinds[j] != "missing"], default=0)
+        if count == len(self.sample) > 2:  # the header may name a column that no row has
+            self._least = min(self._least, usual)
+        self.names = self._unique(self.labels)
+
+    def _find_number_format(self) -> None:
         numeric = [j for j in range(self.width) if self.kinds[j] == "number"]
-        self.decimal = options.decimal or (None if self.delimiter else ".")
-        texts = (row[j] for row in self.sample[: 10 * TYPED_CELLS // (len(numeric) + 1) + 9] for j in numeric)
+        self.decimal = self.options.decimal or (None if self.delimiter else ".")
         if self.decimal is None:
-            self._settle_decimal([*texts], self.source.name)
-        for j in numeric:
-            if (found := [row[j] for row in self.sample[:50] if row[j]]) and all(
-                text.endswith("K") and 150 < (cells.number(text[:-1], self.decimal or ".") or 0) < 400 for text in found
-            ):
-                self.warn(
-                    f"K in {self.names[j]!r} is read as thousands: if it is for kelvin, divide the results by 1,000"
-                )
-        self.sentinels = {cells.number(text, ".") or cells.number(text, ",") for text in options.na} - {None}
+            some = self.sample[: 10 * TYPED_CELLS // (len(numeric) + 1) + 9]
+            self._settle_decimal([row[j] for row in some for j in numeric], self.source.name)
+        for j in filter(self._may_be_kelvin, numeric):
+            self.warn(f"K in {self.names[j]!r} is read as thousands: if it is for kelvin, divide the results by 1,000")
+        self.sentinels = {cells.number(text, ".") or cells.number(text, ",") for text in self.options.na} - {None}
+
+    def _may_be_kelvin(self, j: int) -> bool:
+        texts = [row[j] for row in self.sample[:50] if row[j]]
+        numbers = (cells.number(text[:-1], self.decimal or ".") if text.endswith("K") else None for text in texts)
+        return bool(texts) and all(150 < (number or 0) < 400 for number in numbers)
 
     def _is_note(self, row: list[str], width: int) -> bool:
         """A line of prose, such as a legend below the table."""
@@ -163,6 +181,10 @@ class Sheet:
             kind == "date" and self.kind(cell.strip()) == "date" for kind, cell in zip(self.kinds, row, strict=False)
         )
         return bool(_TOTAL.fullmatch(first)) and not dated and first.lower() not in self._series
+
+    def are_rows(self, firsts: Sequence[str]) -> bool:
+        """Whether lines that start with these cells can be neither comments nor totals."""
+        return not any(self._headers.is_aside([text]) or _TOTAL.fullmatch(text.strip()) for text in set(firsts))
 
     def _unique(self, labels: list[str]) -> list[str]:
         names: dict[str, None] = {}
@@ -213,7 +235,7 @@ class Sheet:
         found = cells.number(text, self.decimal or ".")
         if found in self.sentinels:
             return math.nan
-        if found is None or abs(found) > _LARGEST:
+        if found is None or abs(found) > LARGEST:
             remedy = "--decimal" if found is None and self.kind(text) == "number" else "--na"
             raise BadRow(f"{self.place(line, j)}: {text!r:.60} is not a finite number; see {remedy} and --skip-bad")
         return found
@@ -224,7 +246,7 @@ class Sheet:
                 texts = [row[j] for j in columns]
                 found = [float(text) if text else math.nan for text in texts]
                 plain = self.sentinels.isdisjoint(found) and "_" not in "".join(texts)
-                if plain and not any(abs(value) > _LARGEST for value in found):
+                if plain and not any(abs(value) > LARGEST for value in found):
                     return found
         return [self.value(row, j, line) for j in columns]
 
@@ -233,7 +255,9 @@ class Sheet:
         if not self.options.skip_bad:
             raise error
         self.skipped += 1
-        if self.skipped <= 3:
+        if self.on_bad_row:
+            self.on_bad_row(error)
+        elif self.skipped <= 3:
             self.warn(f"skipped {str(error).removesuffix(' and --skip-bad')}")
 
     def rows(self, blanks: bool) -> Iterator[tuple[int, list[str]] | None]:

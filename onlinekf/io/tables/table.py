@@ -10,20 +10,16 @@ from typing import Any
 from ...errors import TableError
 from ...stream.time.calendar import Frequency
 from . import long
-from .codes import without_codes
+from .blocks import Block, Values, read_block
+from .codes import Codes
 from .grid import INFER, given_grid, inferred_grid, period_number
 from .records import MAX_COLUMNS, sample
 from .sheet import BadRow, Options, Sheet
-from .times import Numbered, Row, TimeColumns, instant
+from .times import Numbered, Row, instant
+from .timing.columns import TimeColumns
 
 _STATES = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 _CADENCE = 25  # times of one channel, from which its step is inferred
-
-
-class Values(list[float]):
-    """A row's values, with the `cells` that they came from."""
-
-    cells: list[str]
 
 
 def _shuffled(moments: list[tuple[Any, Any]]) -> bool:
@@ -55,6 +51,7 @@ class Table:
     ) -> None:
         self._tell, self._carries, self._grows, self._sorts = tell, carries, grows, sorts
         self._ids: list[tuple[int, str]] = []  # columns that were left out for holding one ID, each with it
+        self._codes: Codes | None = None
         self.sheet = sheet = Sheet(source, options, tell)
         try:
             self._plan(sheet, options)
@@ -83,24 +80,13 @@ class Table:
                 f"{sheet.source.name} is not a long table: it needs a time, a name and a value in each row"
             )
         time.repeats = bool(form or keys)
-        self.columns = (
-            form.values
-            if form
-            else [sheet.index(name, "--columns") for name in options.columns] or self._channels(rest)
-        )
-        self.left_out = list[int]()
-        if not options.columns and (
-            left := [
-                j
-                for j in [*time.counters, *rest]
-                if j not in (*time.columns, *self.columns, *(form.labels if form else ()))
-                and sheet.kinds[j] != "missing"
-            ]
-        ):
-            self.left_out = left
-            self._tell(
-                "note", f"left out, as text, IDs or row numbers: {', '.join(repr(sheet.names[j]) for j in left):.300}"
-            )
+        chosen_columns = [] if form else [sheet.index(name, "--columns") for name in options.columns]
+        self.columns = form.values if form else chosen_columns or self._channels(rest)
+        used = {*time.columns, *self.columns, *(form.labels if form else ())}
+        unused = [j for j in [*time.counters, *rest] if j not in used and sheet.kinds[j] != "missing"]
+        self.left_out = [] if options.columns else unused
+        if listed := ", ".join(repr(sheet.names[j]) for j in self.left_out):
+            self._tell("note", f"left out, as text, IDs or row numbers: {listed:.300}")
         if not self.columns:
             raise TableError(f"{sheet.source.name} has no column of numbers; see --delimiter, --header and --na")
         if backwards:
@@ -117,7 +103,34 @@ class Table:
                 self.rows = self._sorted(self.rows, None)
             self.grid = self._cadence((key, moment) for moment, key in moments) if options.freq == INFER else self.grid
         if not options.keep_codes:
-            self.rows = without_codes(self.rows, sheet, self.names)
+            self.rows = self._without_codes(self.rows)
+
+    def _without_codes(self, rows: Iterator[Numbered | None]) -> Iterator[Numbered | None]:
+        first, rows = sample(rows, self.sheet.source, lambda row: 2 * len(row[1].values), bool)
+        self._codes = Codes([row.values for _, row in first], self.names, self.sheet.warn)
+        del first
+        for row in rows:
+            if row is not None:
+                self._codes.blank(row[1].values)
+            yield row
+        self._codes.judge()
+
+    def block(self, after: int, count: int) -> Block | None:
+        """About so many rows at once, in place of the next of `rows`, whose latest was at the line `after`.
+
+        It is None unless they are all plain. Then they come by `rows`, which knows what to do about anything else.
+        """
+        sheet, lines = self.sheet, self.sheet.lines
+        if not lines or lines.number != after or sheet.source.live or self.long or sheet.options.tz or sheet.units:
+            return None
+        texts = lines.take(count)
+        block = read_block(sheet, after + 1, texts, self.time, self.columns, self.key) if texts else None
+        if not block or any(row[j] != first for j, first in self._ids for row in block.cells):
+            lines.give_back(texts)
+            return None
+        if self._codes:
+            self._codes.blank_many(block.values)
+        return block
 
     def _channels(self, rest: list[int]) -> list[int]:
         """The columns of numbers, less those that hold one ID."""

@@ -18,7 +18,8 @@ from ...stream.time.clock import MAX_JUMP
 from . import cells
 from .sheet import BadRow, Options, Sheet
 from .table import Table
-from .times import as_datetime, bad_time, date_order, doubt, instant
+from .times import as_datetime, instant
+from .timing.order import bad_time, date_order, doubt
 
 Tell = Callable[[str, str], None]
 Release = tuple[Any, dict[tuple[int, str], float]]  # its time, and new levels by (period, series); NaN withdraws
