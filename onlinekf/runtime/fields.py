@@ -273,6 +273,7 @@ def _field(section: Section) -> Callable[..., Any]:
 
 state = _field(Section.STATE)  # changes at every row
 learnt = _field(Section.LEARNT)  # changes only when a row is learnt, and not when one is tried
+rare = _field(Section.RARE)  # the same, but most feeds never change it, so a Bank keeps it only for those that do
 constant = _field(Section.CONSTANT)  # saved, but the same for all keys of a Bank
 scratch = _field(Section.SCRATCH)  # carries nothing from one row to the next
 derived = scratch  # filled in once, from the constructor's arguments, and so never saved either

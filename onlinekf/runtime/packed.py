@@ -1,8 +1,8 @@
 """An estimator's state as one array of doubles, with named fields.
 
-    [ table of places | scalars | state | learnt | constants | scratch ]
+    [ table of places | scalars | state | learnt | rare | constants | scratch ]
                       `---- the front --'
-                      `----- one key of a Bank --'
+                      `---------- one key of a Bank ----'
 
 One array makes the call from Python cheap, and a copy of the state a single move. The views of `fields` find an
 array through the table, and a scalar at a fixed index. Scratch carries nothing from
@@ -14,7 +14,7 @@ import copy
 import enum
 import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +34,9 @@ Axes = Mapping[str, int | Sequence[Hashable]]
 class Section(enum.IntEnum):
     STATE = 0
     LEARNT = 1
-    CONSTANT = 2
-    SCRATCH = 3
+    RARE = 2
+    CONSTANT = 3
+    SCRATCH = 4
 
 
 class _Field(NamedTuple):
@@ -105,9 +106,9 @@ def _aligned(size: int) -> Array:
 
 
 @functools.lru_cache(256)
-def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[str, Any], Array, int, int]:
-    """Each field's (offset, stride, shape), the kernels' table of those, the end of the state, and of all."""
-    places = {}
+def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[str, Any], Array, list[int]]:
+    """Each field's (offset, stride, shape), the kernels' table of those, and the end of each section."""
+    places, ends = {}, []
     table = np.zeros(_ENTRIES, np.int32)
     sizes = {"knot": 0, "row_limit": 0, "gate": int("gate" in layout)} | dict(axes)
     end = (STATE_START + len(layout.scalars) + 3) & -4
@@ -120,8 +121,7 @@ def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[st
                 end += stride * math.prod(shape[:-1])
         if section == Section.STATE:
             sizes["front"] = end - STATE_START
-        if section == Section.LEARNT:
-            state_stop = end
+        ends.append(end)
     check_size(end)
     for field in layout.fields:
         offset, stride, shape = places[field.name]
@@ -129,7 +129,7 @@ def _arrange(layout: Layout, axes: tuple[tuple[str, int], ...]) -> tuple[dict[st
     table.view(float)[LINKS_AT] = layout.links.address
     for axis, entry in layout.lengths.items():
         table[entry] = sizes[axis]
-    return places, table.view(float), state_stop, end
+    return places, table.view(float), ends
 
 
 class Packed:
@@ -138,8 +138,8 @@ class Packed:
     def __init__(self, layout: Layout, axes: Axes) -> None:
         self.layout, self.axes = layout, axes
         self.sizes = {name: axis if isinstance(axis, int) else len(axis) for name, axis in axes.items()}
-        self._places, table, self.state_stop, end = _arrange(layout, tuple(self.sizes.items()))
-        self.buffer = _aligned(end)
+        self._places, table, self._ends = _arrange(layout, tuple(self.sizes.items()))
+        self.buffer = _aligned(self._ends[Section.SCRATCH])
         self.buffer[:STATE_START] = table
 
     def within(self, block: Array, name: str) -> Array:
@@ -171,7 +171,12 @@ class Packed:
     @property
     def block(self) -> Array:
         """The part of the buffer that rows change."""
-        return self.buffer[STATE_START : self.state_stop]
+        return self.buffer[STATE_START : self._ends[Section.RARE]]
+
+    @property
+    def rare_start(self) -> int:
+        """Where the rare fields start in a block."""
+        return self._ends[Section.LEARNT] - STATE_START
 
     def copy(self) -> "Packed":
         twin = object.__new__(Packed)
@@ -180,10 +185,10 @@ class Packed:
         twin.buffer[:] = self.buffer
         return twin
 
-    def names(self, constants: bool = False) -> list[str]:
-        """The scalars and the state fields, and the constants if asked for."""
-        last = Section.CONSTANT if constants else Section.LEARNT
-        return [*self.layout.scalars, *(field.name for field in self.layout.fields if field.section <= last)]
+    def names(self, first: Section = Section.STATE, last: Section = Section.CONSTANT) -> list[str]:
+        """Those of the fields in these sections. The scalars count as state."""
+        scalars = self.layout.scalars if first == Section.STATE else ()
+        return [*scalars, *(field.name for field in self.layout.fields if first <= field.section <= last)]
 
     def inherit(self, old: "Packed", source: Array, target: Array) -> None:
         """Copy blocks laid out as `old` into blocks laid out as this larger state, label by label."""
@@ -200,22 +205,24 @@ class Packed:
         scalars = len(self.layout.scalars)
         target[..., :scalars] = source[..., :scalars]
         for name, section, axes, _ in self.layout.fields:
-            if section <= Section.LEARNT:
+            if section <= Section.RARE:
                 places: Any = (..., *np.ix_(*map(positions, axes)))
                 self.within(target, name)[places] = old.within(source, name)
 
-    def dump(self, blocks: Array | None = None) -> dict[str, Array]:
-        """Everything that is not scratch, by name; or the state fields of a stack of blocks."""
+    def dump(self, blocks: Array | None = None, names: Iterable[str] | None = None) -> dict[str, Array]:
+        """Everything that is not scratch, by name; or some fields of a stack of blocks."""
         source = self.buffer[STATE_START:] if blocks is None else blocks
-        return {name: self.within(source, name).copy() for name in self.names(constants=blocks is None)}
+        return {name: self.within(source, name).copy() for name in (self.names() if names is None else names)}
 
-    def restore(self, fields: Mapping[str, Array], blocks: Array | None = None, version: int = FORMAT) -> None:
+    def restore(
+        self, fields: Mapping[str, Array], version: int, blocks: Array | None = None, names: Iterable[str] | None = None
+    ) -> None:
         """The inverse of `dump`. Refuses anything that would send a kernel outside the buffer.
 
         Fields that are newer than the format `version` stay as they are.
         """
         target = self.buffer[STATE_START:] if blocks is None else blocks
-        for name in self.names(constants=blocks is None):
+        for name in self.names() if names is None else names:
             if self.layout.since[name] > version:
                 continue
             place, value = self.within(target, name), np.asarray(fields[name], float)

@@ -204,7 +204,7 @@ class Compiled(Saved):
         if [packed.sizes["channel"], packed.sizes["input"] - self._input_start] != list(map(len, state["names"])):
             raise ValueError("the names do not fit the model")
         version = state.get("version", 1)
-        packed.restore(state["fields"], version=version)
+        packed.restore(state["fields"], version)
         self._upgrade(packed, version)
         self._adopt(
             packed,

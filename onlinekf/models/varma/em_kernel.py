@@ -11,28 +11,19 @@ the mean and one for each source of the factor. A complete window has no sources
 import math
 
 from ...linalg.dense import add_product, clear, column_square, copy, multiply, padded
-from ...linalg.givens import include, leverage, renew_prior, solve_many
+from ...linalg.givens import leverage
 from ...linalg.householder import compress, condition
-from ...linalg.stability import radius, shrink
+from ...linalg.stability import radius
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, corner, load, store, tail
+from ...runtime.pointers import Mat, corner, tail
 from ...steps.family import Family
 from ...steps.row import apply_gate, keep_front, restore_front, switched_on
 from . import forecasting
 from .em_layout import OnlineEm
+from .em_steps import estimate, gather
 from .lags import regressors, shift
-from .slow_channels import impose, is_slow, watch
+from .slow_channels import watch
 
-_PRIOR_ROWS = 2.0  # the random-walk prior is worth this many typical rows
-_LEAST_PRIOR = 1e-6  # the share of that prior which never fades: it keeps forgetting from winding up
-_PATIENCE, _PATIENCE_EACH = 10.0, 2.0  # a series' prior fades after so many changes, and so many for each regressor
-_MA_RADIUS = 0.995  # beyond it, the residuals would never forget their start
-# Statistics gathered at poor parameters go stale. Each row takes this much weight from the past:
-_STALE_GUESSES = 2.5  # for the share of it that was guessed,
-_STALE_ABSENCE = 4.0  # for the share from before a channel appeared,
-_STALE_RESIDUALS = 0.5  # and for having MA residuals among the regressors
-_FLUSH = 0.8  # the most of each new row's weight that is taken from the past, as the past was guesswork
-_HISTORY = 10.0  # rows for each regressor that the past is worth when a channel appears
 _LONG_GAP = 8.0  # rows
 _REACH = 3.0  # in a long gap an estimate strays at most this many ranges, or random-walk deviations
 _CERTAIN = 1e-24  # a variance below this share of the channel's scale is dropped
@@ -148,133 +139,6 @@ def _restrain(varma: OnlineEm, w: Mat, rows: int, j: int) -> None:
 
 
 @kernel
-def _discount(varma: OnlineEm, factor: float) -> None:
-    for j in range(varma.moments.width):
-        varma.moments.information[j] *= factor
-        varma.moments.prior[j] *= factor
-    for j in range(varma.channels):
-        varma.moments.live[j] *= factor
-        varma.moments.observed[j] *= factor
-    varma.moments.count *= factor
-    varma.moments.guessed *= factor
-    varma.moments.square *= factor * factor
-
-
-@kernel
-def _gather(varma: OnlineEm, w: Mat, rows: int) -> None:
-    """The E-step: discount the past, and add this row's expected outer product and the prior."""
-    n = varma.channels
-    k = varma.inputs
-    size = varma.window_size
-    d = varma.regressors
-    columns = varma.moments.width
-    live = varma.moments.live
-    seen = varma.seen
-    moves = varma.habits.moves
-    scale = varma.habits.scale
-    channels = 0.0
-    missing = 0.0
-    least = varma.moments.count
-    for j in range(n):
-        if not math.isnan(seen[j]) or live[j] > 0.0:
-            channels = channels + 1.0
-            missing = missing + (1.0 if math.isnan(seen[j]) else 0.0)
-            least = min(least, live[j])
-    factor = varma.forgetting
-    if varma.moments.count > 0.0 and varma.held == 0.0:
-        stale = _STALE_GUESSES * varma.moments.guessed / varma.moments.count + _STALE_ABSENCE * (
-            1.0 - least / varma.moments.count
-        )
-        if size > n * varma.ar_order:
-            stale += _STALE_RESIDUALS
-        factor *= 1.0 - min(_FLUSH, stale) / (varma.moments.count + 1.0)
-        if least == 0.0:
-            factor *= min(1.0, _HISTORY * (1.0 + channels * size / n) / varma.moments.count)
-    if factor < 1.0:
-        _discount(varma, factor)
-    varma.moments.count += 1.0
-    varma.moments.square += 1.0
-    varma.moments.guessed += missing / channels
-    for j in range(n):
-        live[j] += 1.0 if not math.isnan(seen[j]) or live[j] > 0.0 else 0.0
-        varma.moments.observed[j] += 0.0 if math.isnan(seen[j]) else 1.0
-    information = varma.moments.information
-    triangle = varma.moments.triangle
-    zeros = varma.zeros
-    width = padded(columns)
-    for i in range(-1, rows):
-        source = varma.joint.mean if i < 0 else w[i]
-        z = regressors(varma)
-        if i >= 0:
-            clear(z, padded(1 + k))
-        for j in range(size):
-            z[1 + k + j] = source[padded(n) + j]
-        for j in range(n):
-            z[d + j] = source[j] - (z[1 + k + j] if varma.ar_order else 0.0)
-            if live[j] == 0.0:
-                z[d + j] = 0.0
-        include(information, triangle, z, 1.0, columns, width, zeros)
-    patience = _PATIENCE + _PATIENCE_EACH * (k + channels * size / n)
-    if (
-        varma.intercept == 1.0 and varma.held == 0.0 and (varma.moments.count == 1.0 or varma.moments.prior[0] > 0.0)
-    ):  # a step is no trend
-        target = _PRIOR_ROWS * min(1.0, max(_LEAST_PRIOR, (patience / (1.0 + varma.rows)) ** 2))
-        renew_prior(information, triangle, varma.moments.prior, 0, target, varma.z, columns, width, zeros)
-    for c in range(1, columns):
-        j = n + c - 1 if c <= k else (c - 1 - k) % n
-        target = scale[j] if c >= d else max(_PRIOR_ROWS * scale[j], varma.habits.jump[j])
-        if moves[j] > 0.0 and varma.held == 0.0:
-            target *= min(1.0, max(_LEAST_PRIOR, (patience / moves[j]) ** 2))
-            renew_prior(information, triangle, varma.moments.prior, c, target, varma.z, columns, width, zeros)
-
-
-@kernel
-def _estimate(varma: OnlineEm) -> None:
-    """The M-step: `coef` and NOISE from the regression, with the MA part kept invertible."""
-    n = varma.channels
-    d = varma.regressors
-    p = varma.ar_order
-    first = 1 + varma.inputs
-    information = varma.moments.information
-    triangle = varma.moments.triangle
-    coef = varma.coef
-    noise = varma.noise
-    live = varma.moments.live
-    solve_many(triangle, d, n, coef, padded(n), varma.z)
-    fitted = 0.0
-    squares = varma.z  # each column's, which unlike the pivots do not depend on the channels' order
-    copy(squares, information, padded(d))
-    for i in range(0 if varma.by_pivots else d):
-        for c in range(i & -4, d, 4):
-            store(squares, c, load(squares, c) + information[i] * load(triangle[i], c) * load(triangle[i], c))
-    for c in range(d):
-        if information[c] > 0.0 or varma.moments.prior[c] > 0.0:
-            fitted += 1.0 - varma.moments.prior[c] / squares[c]
-    if not varma.by_pivots:  # that overcounts at first: no more can be fitted than there are rows
-        fitted *= varma.moments.count / (varma.moments.count + fitted)
-    varma.moments.dof = max(1.0, varma.moments.count + 1.0 - fitted * varma.moments.square / varma.moments.count)
-    stretch = varma.z
-    for j in range(n):
-        if p > 0 and varma.habits.age[j] > 0.0:
-            coef[first + j, j] += 1.0
-        stretch[j] = math.sqrt((varma.moments.count + 1.0) / (live[j] + 1.0))
-    for i in range(n):
-        root = math.sqrt(information[d + i] / varma.moments.dof)
-        noise[i, i] = root * stretch[i]
-        for j in range(i + 1, n):
-            noise[i, j] = root * triangle[d + i, d + j] * stretch[j]
-    slow = False
-    for j in range(n):
-        slow |= is_slow(varma, j)
-    if slow:
-        impose(varma, noise)
-    q = (d - first) // n - p
-    if q > 0:
-        ma = corner(coef, first + n * p, 0)
-        shrink(ma, -1.0, n, q, varma.habits.scale, _MA_RADIUS, varma.power, varma.spare)
-
-
-@kernel
 def _advance(varma: OnlineEm, w: Mat, rows: int) -> None:
     """Move the window on, with residuals taken at the new coefficients, and drop spent sources."""
     n = varma.channels
@@ -377,9 +241,9 @@ def step(varma: OnlineEm) -> float:
         varma.outage.damping = 0.0
         clear(varma.outage.anchor, padded(n))
     if started and varma.frozen == 0.0:
-        _gather(varma, w, rows)
+        gather(varma, w, rows)
         if varma.held == 0.0:
-            _estimate(varma)
+            estimate(varma)
     _advance(varma, w, rows)
     if not observed and varma.outage.damping == 0.0:
         _damp(varma)

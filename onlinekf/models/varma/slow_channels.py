@@ -14,7 +14,7 @@ import math
 from ...linalg.dense import clear, copy, padded
 from ...linalg.givens import include, renew_prior, solve
 from ...linalg.householder import absorb
-from ...runtime.fields import Record, Rows, learnt, scratch, size, state
+from ...runtime.fields import Record, Rows, rare, scratch, size, state
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Mat, Vec, corner
 from .lags import Lagged
@@ -35,7 +35,7 @@ class SlowChannels(Lagged):
     partners: int = size("partner")
     term_rows: int = size("slow_row")
     pace: Rows[Pace] = state("channel", Pace, since=2)
-    terms: Mat = learnt("slow_row", "slow_term", saved="slow_terms", since=2)
+    terms: Mat = rare("slow_row", "slow_term", saved="slow_terms", since=2)
     slow_work: Mat = scratch(3, "slow_term")
     slow_stack: Mat = scratch("channel", "channel")
 
@@ -43,6 +43,7 @@ class SlowChannels(Lagged):
 THETA, SLOPE, WEIGHTS, PRIOR, SQUARES, ROWS_EACH = range(6)  # a channel's rows of the terms; then comes its triangle U
 
 _SLOW, _WATCHED = 0.25, 0.5  # with `adjacent` below these, the equation is used; and is learnt, to be ready
+_BRISK, _STRAY_GAPS = 0.55, 2.0  # above the first, what so few gaps have taught is dropped, and takes no room in a Bank
 _PACE_RATE = 0.05
 _PRIOR_ROWS = 2.0
 _LEAST_MEMORY = 0.15  # of the last value, at the end of a gap: with less, the slope by its own lag would vanish
@@ -147,6 +148,13 @@ def _learn(varma: SlowChannels, j: int, value: float, gap: float) -> None:
     pace.noise = math.sqrt(left / pace.ends)
 
 
+@kernel
+def _discard(varma: SlowChannels, j: int) -> None:
+    for row in range(varma.term_rows // varma.channels):
+        clear(_terms_of(varma, j)[row], padded(_count(varma) + 1))
+    varma.pace[j].ends = varma.pace[j].noise = 0.0
+
+
 @inline
 def watch(varma: SlowChannels, j: int, now: Vec, gap: float, value: float, learning: bool) -> None:
     """Channel j at the row `gap` rows after its last value. A gap teaches only if it was followed throughout."""
@@ -161,6 +169,8 @@ def watch(varma: SlowChannels, j: int, now: Vec, gap: float, value: float, learn
     if observed and learning:
         pace.values += 1.0
         pace.adjacent += ((1.0 if gap == 1.0 else 0.0) - pace.adjacent) * max(_PACE_RATE, 1.0 / pace.values)
+        if pace.adjacent > _BRISK and 0.0 < pace.ends <= _STRAY_GAPS:
+            _discard(varma, j)
 
 
 @kernel

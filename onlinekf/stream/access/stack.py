@@ -12,6 +12,7 @@ from ...runtime.packed import FORMAT, check_size
 from ...runtime.pointers import Array
 from ...steps import stacks
 from ...steps.passes import Pass
+from ...steps.stacks import Blocks
 from ..estimator import Compiled
 from ..forecaster import MAX_HORIZON
 from ..layout import Laid, check_plan, lay_out
@@ -28,24 +29,21 @@ class Stack:
     def __init__(self, model: Compiled) -> None:
         model._check_stack()
         self.model: Any = copy.deepcopy(model)
-        self.blocks = np.empty((0, len(self.model._block)))
+        self.blocks = Blocks(self.model._state)
         self._used, self._vacant = 0, list[int]()
 
     def dump(self, slots: Array) -> dict[str, Any]:
-        in_order = (slots == np.arange(len(slots))).all()
-        fields = self.model._state.dump(self.blocks[: len(slots)] if in_order else self.blocks[slots])
-        return {"model": self.model, "fields": fields, "version": FORMAT}
+        return self.blocks.dump(slots) | {"model": self.model, "version": FORMAT}
 
     @classmethod
     def load(cls, saved: dict[str, Any], count: int) -> "Stack":
         stack, version = cls(saved["model"]), saved.get("version", 1)
-        stack.blocks, stack._used = np.zeros((count, stack.blocks.shape[1])), count
+        stack.blocks, stack._used = Blocks.load(stack.model._state, count, saved, version), count
         spare = stack.model._state.copy()
-        spare.restore(saved["fields"], stack.blocks, version)
-        for block in stack.blocks if version < FORMAT else ():
-            spare.block[:] = block
+        for slot in range(count if version < FORMAT else 0):
+            stack.blocks.read(slot, spare.block)
             stack.model._upgrade(spare, version)
-            block[:] = spare.block
+            stack.blocks.write(slot, spare.block)
         return stack
 
     def stepper(self) -> Stepper:
@@ -54,7 +52,7 @@ class Stack:
 
     def field(self, name: str) -> Array:
         """A view of it in every slot."""
-        return self.model._state.within(self.blocks, name)
+        return self.model._state.within(self.blocks.common, name)
 
     def clock(self, explicit: bool = False) -> Clock:
         """The one that the copies share, for times that a table came with, or that were given explicitly."""
@@ -66,7 +64,7 @@ class Stack:
     # Slots
 
     def check_room(self, copies: int) -> None:
-        if self.blocks.shape[1] * 8 * copies > _MOST_BYTES:
+        if self.blocks.common.shape[1] * 8 * copies > _MOST_BYTES:
             raise InputError(f"the bank is too large: the limit is {_MOST_BYTES / 2**30:.0f} GiB")
 
     def add(self, count: int) -> Array:
@@ -74,17 +72,16 @@ class Stack:
         reused, used = [self._vacant.pop() for _ in range(min(count, len(self._vacant)))], self._used
         self._used += count - len(reused)
         if self._used > len(self.blocks):
-            blocks = np.empty((max(self._used, used + used // 8), self.blocks.shape[1]))
-            blocks[:used], self.blocks = self.blocks[:used], blocks
-        self.blocks[reused] = self.blocks[used : self._used] = self.model._block
-        return np.r_[reused, np.arange(used, self._used)]
+            self.blocks.grow(max(self._used, used + used // 8))
+        self.blocks.reset(slots := np.r_[np.array(reused, int), np.arange(used, self._used)])
+        return slots
 
     def remove(self, slot: int) -> None:
         self._vacant.append(slot)
 
     def standalone(self, slot: int, clock: Clock | None) -> Any:
         model = copy.deepcopy(self.model)
-        model._block[:] = self.blocks[slot]
+        self.blocks.read(slot, model._block)
         model._set_clock(clock or model._clock)
         return model
 
@@ -112,23 +109,20 @@ class Stack:
         inputs = model._admit(table, inputs)
         if model._state.sizes.get("row_limit") and len(slots):
             learnt = np.full(max(self._used, slots.max() + 1), before["rows"])
-            learnt[: self._used] = before.within(self.blocks, "rows")[: self._used]
+            learnt[: self._used] = before.within(self.blocks.common, "rows")[: self._used]
             model._reserve((learnt + np.bincount(slots, counts, len(learnt))).max())
         if model._state is not before:
-            blocks = np.tile(model._block, (len(self.blocks), 1))
-            model._state.inherit(before, self.blocks, blocks)
-            self.blocks = blocks
+            self.blocks = self.blocks.moved_to(model._state, self._used)
         return model._y.arrange(table), model._step_inputs(model._x.arrange(inputs))
 
     def learn(self, slots: Array, laid: Laid, out: Pass, threads: int) -> None:
         """Row t into slots[t], unless that is -1."""
-        family, state = self.model._family, self.model._state
-        stacks.run_rows(family, state, self.blocks, slots, laid.rows, laid.inputs, out, threads, laid.given)
+        stacks.run_rows(self.model._family, self.blocks, slots, laid.rows, laid.inputs, out, threads, laid.given)
 
     def learn_panel(self, slots: Array, laid: Laid, out: Pass, threads: int) -> None:
         """The same for rows that go through the slots in turn, by a faster route if the model has one."""
         panel = laid.rows.reshape(-1, len(slots), laid.rows.shape[1])
-        if not self.model._run_panel(self.blocks, slots, panel, out, threads):
+        if not self.model._run_panel(self.blocks.common, slots, panel, out, threads):
             self.learn(np.tile(slots, len(panel)), laid, out, threads)
 
     # Questions
@@ -145,17 +139,17 @@ class Stack:
             if given.shape[:2] != (horizon, len(slots)) or given.size != count * k:
                 raise InputError(f"xs must have shape {(horizon, len(slots), k)}, not {given.shape}")
         inputs = np.ascontiguousarray(model._step_inputs(given.reshape(count, k)))
-        blocks, out = self.blocks[slots], Pass.empty(count, model._state)
-        model._state.within(blocks, "frozen")[:] = 1.0
+        blocks, out = self.blocks.copy(slots), Pass.empty(count, model._state)
+        model._state.within(blocks.common, "frozen")[:] = 1.0
         each, rows = np.tile(np.arange(len(slots)), horizon), np.full((count, n), np.nan)
-        stacks.run_rows(model._family, model._state, blocks, each, rows, inputs, out, threads)
+        stacks.run_rows(model._family, blocks, each, rows, inputs, out, threads)
         return out.predicted.reshape(horizon, len(slots), n)
 
     def distributions(self, copies: Iterable[tuple[int, Clock | None, Any]], horizon: Any) -> list[tuple[Array, Any]]:
         """For each slot, with its own clock and coming inputs: the planes of its forecast, and its timeline."""
         twin, found = copy.deepcopy(self.model), []
         for slot, clock, xs in copies:
-            twin._block[:] = self.blocks[slot]
+            self.blocks.read(slot, twin._block)
             twin._set_clock(clock or self.model._clock)
             inputs = twin._future(horizon, xs)
             found.append((twin._coming_planes(inputs, 2 + twin._extra_planes), twin._timeline(len(inputs))))

@@ -85,7 +85,7 @@ class Forecasters:
         schedule, laid, record = steps.schedule, steps.laid, bool(len(out.logliks))
         for life in range(schedule.lives.max(initial=-1) + 1):
             now = schedule.lives == life
-            self.stack.blocks[steps.slots[now & schedule.fresh]] = self.stack.stepper().state.block
+            self.stack.blocks.reset(steps.slots[now & schedule.fresh])
             found = Pass.empty(len(laid.rows) if record else 0, self.stack.stepper().state)
             slots = np.repeat(np.where(now, steps.slots, -1), schedule.plan.counts)
             self.learn_rows(steps.keys, slots, laid, found, threads)
@@ -189,13 +189,15 @@ class Monitors(Forecasters):
         laid, own, slot = steps.laid, steps.schedule.rows[part], steps.slots[part.start]
         key, block, span = steps.keys[own[0]], judge.state.block, slice(ends[part.start], ends[part.stop])
         if steps.schedule.fresh[part.start]:
-            self.own[key], self.stack.blocks[slot] = self.blank.copy(key), self.stack.stepper().state.block
+            self.own[key] = self.blank.copy(key)
+            self.stack.blocks.reset(np.array([slot]))
         given = {name: values[span] for name, values in laid.given.items()}
         places = ends[part.start + 1 : part.stop + 1] - ends[part.start] - 1
         stretch = Laid(taken(laid.table, own), laid.rows[span], laid.inputs[span], given, places)
-        block[:] = self.stack.blocks[slot]
+        self.stack.blocks.read(slot, block)
         found = self.own[key].run(judge, stretch, steps.grid_of(key), bool(len(said.out.logliks)))
-        self.stack.blocks[slot], said.scores[own], said.active[own] = block, found.scores, found.active
+        self.stack.blocks.write(slot, block)
+        said.scores[own], said.active[own] = found.scores, found.active
         said.alarms.extend([dataclasses.replace(alarm, row=int(own[alarm.row])) for alarm in found.alarms])
         said.incidents.extend(found.incidents)
         for whole, values in zip(said.out, found.out, strict=True):

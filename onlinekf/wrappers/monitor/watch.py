@@ -98,7 +98,7 @@ class Watch:
 
     def load(self, state: dict[str, Any]) -> "Watch":
         self.state = allocate(checks.integer("channels", state["channels"], 0, MAX_CHANNELS))
-        self.state.restore(state["fields"], version=state.get("version", 2))
+        self.state.restore(state["fields"], state.get("version", 2))
         self.active = {slot: from_plain(Alarm, saved) for slot, saved in state["active"].items()}
         if "incidents" in state:
             self.incidents.load(state["incidents"])
