@@ -10,11 +10,11 @@ demo: .venv/with-plot
 test: .venv/with-test
 	$(BIN)/pytest -q -n auto
 
-test-spark: .venv/with-test .venv/with-spark
-	$(BIN)/pytest -q -m spark tests/test_spark.py tests/test_dependencies.py
+test-spark: .venv/apart/spark-test/ready
+	$(<D)/bin/pytest -q -m spark tests/test_spark.py tests/test_dependencies.py
 
-test-cluster: .venv/with-test .venv/with-spark
-	$(BIN)/pytest -q -m cluster tests/test_cluster.py
+test-cluster: .venv/apart/spark-test/ready
+	$(<D)/bin/pytest -q -m cluster tests/test_cluster.py
 
 # The service against real programs. On Debian and Ubuntu, those that are missing are installed.
 LIVE_TOOLS := mosquitto mosquitto_sub prometheus chromium openssl
@@ -56,12 +56,20 @@ lint: .venv/with-test
 coverage: .venv/with-test
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q -n auto --cov=onlinekf --cov-report=term-missing:skip-covered
 
-bench: .venv/with-bench
-	$(BIN)/python -m bench $(ONLY)
+bench: .venv/apart/bench/ready
+	$(<D)/bin/python -m bench $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+.venv/with-test: NEWEST := 'pandas>=3'
+
+# pyspark and statsforecast need pandas 2, so they get environments of their own.
+.venv/apart/%/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q -e '.[$*]'
+	touch $@
+
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[$*]'
+	$(BIN)/python -m pip install -q -e '.[$*]' $(NEWEST)
 	touch $@
