@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: demo test test-spark test-cluster test-live live-tools test-mqtt weights test-lowest lint coverage bench docs
+.PHONY: demo test test-spark test-cluster test-live live-tools test-mqtt wheel weights test-lowest lint coverage bench docs
 
 demo: .venv/with-plot
 	$(BIN)/onlinekf demo --plot demo.png
@@ -29,6 +29,13 @@ test-live: .venv/with-test .venv/with-live-test live-tools
 
 test-mqtt: .venv/with-test live-tools
 	$(BIN)/pytest -q -m mqtt tests/cli/test_mqtt.py
+
+# A wheel that carries the kernels, compiled for this processor and these versions. Elsewhere it compiles as usual.
+wheel: .venv/with-plot
+	rm -rf onlinekf/compiled build/kernels
+	NUMBA_CACHE_DIR=build/kernels ONLINEKF_EXPORT_KERNELS=1 $(BIN)/python -c "import onlinekf; onlinekf.warm_up()"
+	$(BIN)/python -m pip wheel -q --no-deps --wheel-dir dist .
+	rm -rf onlinekf/compiled build/kernels
 
 weights: .venv/with-training
 	$(BIN)/python -m training

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import onlinekf as okf
-from onlinekf.runtime import jit
+from onlinekf.runtime import cache, jit
 
 from .support import HERE
 from .zoo import ROWS, ZOO, drive
@@ -108,7 +108,7 @@ def test_no_floor_reads_the_private_members_of_another():
 
 
 def test_kernels_take_their_constants_only_from_files_that_key_the_cache():
-    keyed = {parts for file, parts, _ in modules() if jit.holds_kernels(f".{'.'.join(parts)}", file.read_bytes())}
+    keyed = {parts for file, parts, _ in modules() if cache.holds_kernels(f".{'.'.join(parts)}", file.read_bytes())}
     for file, parts, nodes in modules():
         for target in imports(parts, nodes) if parts in keyed else ():
             assert target in keyed or target[:-1] in keyed, (file, target)
@@ -150,6 +150,18 @@ def test_the_cache_survives_damage_and_notices_edits(tmp_path):
     with open(tmp_path / "onlinekf/linalg/givens.py", "a") as file:  # the RLS kernel calls it
         file.write("\n# edited\n")
     assert python(PROBE, tmp_path) == first
+
+
+@compiled
+def test_a_wheels_kernels_serve_only_where_they_fit(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "onlinekf", ignore=shutil.ignore_patterns("__pycache__"))
+    caches = (str(tmp_path / f"cache{number}") for number in range(9))
+    first = python(PROBE, tmp_path, NUMBA_CACHE_DIR=next(caches), ONLINEKF_EXPORT_KERNELS="1")
+    assert python(PROBE, tmp_path, NUMBA_CACHE_DIR=next(caches)) == first.splitlines(True)[-1] != first
+    assert python(PROBE, tmp_path, NUMBA_CACHE_DIR=next(caches), NUMBA_CPU_NAME="generic") == first
+    for file in tmp_path.rglob("*.kernel"):
+        file.write_bytes(file.read_bytes()[:-9] + b"damaged!!")
+    assert python(PROBE, tmp_path, NUMBA_CACHE_DIR=next(caches)) == first
 
 
 @compiled

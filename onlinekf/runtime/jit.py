@@ -1,14 +1,9 @@
-"""How kernels are compiled and cached: the one place that holds compiler flags."""
+"""How kernels are compiled: the one place that holds compiler flags."""
 
 import contextlib
 import functools
 import gc
-import hashlib
-import logging
-import re
-import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from typing import Any, TypeVar
 
@@ -16,6 +11,8 @@ import llvmlite.binding
 import numba
 import numpy as np
 from numba.extending import register_jitable
+
+from .cache import announce, disk_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -35,10 +32,7 @@ _FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nr
 # Whether eight doubles fit one register. The cache is kept by processor, so this may shape a kernel.
 WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or "" if numba.config.CPU_NAME else _host_features())
 
-_DECLARES_FIELDS = re.compile(rb"^class \w+\((Record|Part|Whole|\w*Row)\):", re.MULTILINE)
-
 ENTRIES: list["Entry"] = []
-_SHARED_FLOORS = "runtime", "linalg", "steps", "statespace"  # whose kernels any entry may reach
 
 
 def _shortcut() -> dict[str, Any]:
@@ -106,75 +100,6 @@ def inline(function: F) -> F:
     return _register(function, forceinline=True)
 
 
-def _read_sources() -> dict[str, bytes]:
-    """A digest of each file that kernels can come from, by its module's name."""
-    package = Path(__file__).parents[1]
-    files = {".".join(file.relative_to(package.parent).with_suffix("").parts): file for file in package.rglob("*.py")}
-    texts = {name: files[name].read_bytes() for name in sorted(files)}
-    return {name: hashlib.sha256(text).digest() for name, text in texts.items() if holds_kernels(name, text)}
-
-
-def holds_kernels(module: str, source: bytes) -> bool:
-    return ".runtime." in module or b"jit import" in source or bool(_DECLARES_FIELDS.search(source))
-
-
-_SOURCES = _read_sources()
-
-
-def _cache(function: Callable[..., Any], home: str) -> Any:
-    """A disk cache for an entry. Raises if there can be none."""
-    from numba.core.caching import FunctionCache
-
-    if not _SOURCES:
-        raise RuntimeError("the package is in an archive, so its files cannot be compared with those of a cache")
-    if _read_sources() != _SOURCES:
-        raise RuntimeError("the files have changed under this process, so what it compiles is neither old nor new")
-
-    class Cache(FunctionCache):
-        """numba's disk cache, keyed by every kernel file that an entry can reach, and never the cause of a failure."""
-
-        def __init__(self, function: Callable[..., Any], home: str) -> None:
-            super().__init__(function)
-            folder = home.rpartition(".")[0] + "."
-            shared = tuple(f"{home.partition('.')[0]}.{floor}." for floor in _SHARED_FLOORS)
-            reached = (digest for name, digest in _SOURCES.items() if name.startswith((folder, *shared)))
-            self._sources = hashlib.sha256(b"".join(reached)).hexdigest()
-
-        def _index_key(self, sig: Any, codegen: Any) -> Any:
-            return sig, codegen.magic_tuple(), self._sources
-
-        def load_overload(self, sig: Any, target_context: Any) -> Any:
-            try:
-                found = super().load_overload(sig, target_context)
-            except Exception:  # a damaged file fails to unpickle in many ways
-                found = None
-                with contextlib.suppress(OSError):
-                    self.flush()
-            if found is None:
-                _announce()
-            return found
-
-        def save_overload(self, sig: Any, data: Any) -> None:
-            with contextlib.suppress(OSError):
-                super().save_overload(sig, data)
-
-    return Cache(function, home)
-
-
-def _announce() -> None:
-    """To the log; and if nobody listens there, to a person at a terminal."""
-    logger = logging.getLogger("onlinekf.compile")
-    logger.info("compiling kernels, which takes some seconds")
-    if not logger.isEnabledFor(logging.INFO):
-        _tell_terminal()
-
-
-@functools.cache
-def _tell_terminal() -> None:
-    if sys.stderr and sys.stderr.isatty():
-        print("onlinekf: compiling kernels, which takes some seconds, on first use only", file=sys.stderr)
-
-
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
     """The compiler makes millions of objects that live, and the collector would walk them again and again."""
@@ -218,9 +143,9 @@ class Entry:
             return self._interpreted
         dispatcher = self.build()
         try:
-            dispatcher._cache = _cache(self.function, self.home)
+            dispatcher._cache = disk_cache(self.function, self.home)
         except (RuntimeError, OSError, ImportError, AttributeError, TypeError):  # or numba's insides have moved
-            _announce()
+            announce()
         with _no_collection():
             dispatcher.compile(self.signature)
         dispatcher.disable_compile()
