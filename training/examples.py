@@ -11,7 +11,7 @@ from onlinekf.models.auto.layout import AutoState
 from onlinekf.models.auto.panel.experts import absorb_value, forecast_experts
 from onlinekf.models.auto.panel.features import FOR_HORIZON, STANDING, error_unit, horizon_features, standing_features
 from onlinekf.models.auto.panel.layout import ALL_SEASONS, EXPERTS, LANES
-from onlinekf.models.auto.panel.weigher import LONGEST_WAIT
+from onlinekf.models.auto.panel.weigher import longest_wait
 from onlinekf.models.auto.seasons import cells_for
 from onlinekf.runtime.pointers import view
 
@@ -20,6 +20,7 @@ from .simulate import CALENDARS, observed, series
 
 HORIZONS = 4  # from each origin. The last one's weighing is scored some rows later, as the product reuses its own
 _SURPRISE = 8.0  # error units, at which the product would ask again
+_LONGEST_REUSE = 320.0  # rows. The product's examples may reuse a weighing for longer, which changes little
 _CHUNK = 10_000  # origins that share a seed
 _LIMIT = 3e4  # scales: what is farther off does not fit half precision
 
@@ -101,8 +102,8 @@ def _note_origin(
         horizon = int(max(between(1, reach + 1), between(1, reach + 1) if chance(0.8) else 1))
         serves = 0.0
         if k == HORIZONS - 1:
-            serves = min(LONGEST_WAIT, panel.habits.count // 16, 1e9 if chance(0.8) else np.random.randint(8))
-            horizon, serves = (1, serves) if chance(0.75) else (min(horizon, 100), 5 * serves)
+            serves = min(longest_wait(panel.habits.count), 1e9 if chance(0.8) else np.random.randint(8))
+            horizon, serves = (1, serves) if chance(0.75) else (min(horizon, 100), min(5 * serves, _LONGEST_REUSE))
         position = start + row + horizon
         forecast_experts(auto.panels, 0, float(horizon), position)
         centre, scale = horizon_features(
@@ -125,7 +126,7 @@ def _fill(blank: Array, seed: int, out: Examples) -> None:
     while done < len(out.truth):
         first, second, count, reach = _calendar()
         third = float(np.random.randint(3, 60)) if second > 0 and count > max(300, second) and chance(0.05) else 0.0
-        spare = 5 * int(min(LONGEST_WAIT, count // 16))  # rows that a reused weighing may go on for
+        spare = int(min(5 * longest_wait(count), _LONGEST_REUSE))  # rows that a reused weighing may go on for
         y = series(count + reach + spare + 1, first, second, third)
         seen = observed(count + spare, first)
         buffer[:] = blank

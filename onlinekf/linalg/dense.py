@@ -23,6 +23,12 @@ def clip(value: float, limit: float) -> float:
 
 
 @inline
+def mix(one: float, other: float, share: float) -> float:
+    """So far from one to the other."""
+    return one + share * (other - one)
+
+
+@inline
 def total_of(wide: Wide) -> float:
     low = (lane(wide, 0) + lane(wide, 4)) + (lane(wide, 1) + lane(wide, 5))
     return low + (lane(wide, 2) + lane(wide, 6)) + (lane(wide, 3) + lane(wide, 7))

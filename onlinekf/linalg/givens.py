@@ -16,6 +16,17 @@ _DIFFUSE_ROUNDING = 1e-8  # the same for an entry of a row of infinite weight, w
 _SLACK = 0.618034  # a prior is renewed below this share of its target; no ratio of small integers is near
 
 
+@inline
+def _edge_rotation(pivot: float, total: float, weight: float, value: float) -> tuple[float, float, float]:
+    """What is kept of U's row, what is taken of x, and x's new weight, where a weight is 0, infinite or negative."""
+    if total < math.inf:
+        inverse = 1.0 / total
+        return pivot * inverse, weight * value * inverse, weight * (pivot * inverse)
+    if pivot == math.inf:
+        return 1.0, 0.0, weight
+    return 0.0, 1.0 / value, pivot * (1.0 / value) * (1.0 / value)
+
+
 @kernel
 def include(D: Vec, U: Mat, x: Vec, weight: float, pivots: int, width: int, floor: Vec) -> float:
     """Add weight x x' to U'DU, eliminating the first `pivots` entries of x.
@@ -25,7 +36,10 @@ def include(D: Vec, U: Mat, x: Vec, weight: float, pivots: int, width: int, floo
 
     What is left in x are residuals e = y - x'b, and the weight returned is w / f of (2.8). An entry whose
     weighted square is at most floor[j] counts as zero. Weights may be infinite.
+
+    The weight's inverse is carried too. That grows by a sum, so a pivot need not wait for the last one's division.
     """
+    variance = 1.0 / weight
     for j in range(pivots):
         if weight == 0.0:
             break
@@ -37,15 +51,15 @@ def include(D: Vec, U: Mat, x: Vec, weight: float, pivots: int, width: int, floo
         if abs(gain) <= floor[j] or (weight == math.inf and abs(value) < _DIFFUSE_ROUNDING):
             x[j] = 0.0
             continue
-        if total < math.inf:
-            inverse = 1.0 / total
-            keep, take = D[j] * inverse, weight * value * inverse
-            weight *= keep
-        elif D[j] == math.inf:
-            keep, take = 1.0, 0.0
+        slope = value / D[j]
+        later = variance + slope * value
+        if variance > 1e-290 and later < 1e290:
+            weight = 1.0 / later
+            keep, take = variance * weight, slope * weight
+            variance = later
         else:
-            keep, take = 0.0, 1.0 / value
-            weight = D[j] * take * take
+            keep, take, weight = _edge_rotation(D[j], total, weight, value)
+            variance = 1.0 / weight
         D[j] = total
         row, c = U[j], j & -4
         new = without(load(x, c), j - c)

@@ -99,7 +99,8 @@ class Layout:
         return self.lengths[axis]
 
 
-def _aligned(size: int) -> Array:
+def aligned(size: int) -> Array:
+    """Zeros that start a line of the processor's cache."""
     raw = np.zeros(size + 8)
     skip = -raw.__array_interface__["data"][0] % 64 // 8
     return raw[skip : skip + size]
@@ -139,7 +140,7 @@ class Packed:
         self.layout, self.axes = layout, axes
         self.sizes = {name: axis if isinstance(axis, int) else len(axis) for name, axis in axes.items()}
         self._places, table, self._ends = _arrange(layout, tuple(self.sizes.items()))
-        self.buffer = _aligned(self._ends[Section.SCRATCH])
+        self.buffer = aligned(self._ends[Section.SCRATCH])
         self.buffer[:STATE_START] = table
 
     def within(self, block: Array, name: str) -> Array:
@@ -164,6 +165,10 @@ class Packed:
         else:
             self[name][...] = value
 
+    def offset(self, name: str) -> int:
+        """Where a field starts in the buffer."""
+        return int(self._places[name][0])
+
     def offsets(self, name: str) -> Array:
         """Where each entry of a field is in the buffer."""
         return self.within(np.arange(STATE_START, len(self.buffer)), name)
@@ -181,7 +186,7 @@ class Packed:
     def copy(self) -> "Packed":
         twin = object.__new__(Packed)
         twin.__dict__.update(self.__dict__)
-        twin.buffer = _aligned(len(self.buffer))
+        twin.buffer = aligned(len(self.buffer))
         twin.buffer[:] = self.buffer
         return twin
 

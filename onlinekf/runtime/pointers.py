@@ -129,7 +129,7 @@ def _make_mat(b: Any, pointer: Any, stride: Any) -> Any:
     return b.insert_value(b.insert_value(MAT_LAYOUT(ir.Undefined), pointer, 0), stride, 1)
 
 
-def _spread(b: Any, value: Any, lanes: int = 4) -> Any:
+def emit_splat(b: Any, value: Any, lanes: int = 4) -> Any:
     first = b.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
     return b.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)([0] * lanes))
 
@@ -174,7 +174,7 @@ native(operator.setitem, types.none, MAT, _pair, _float)(lambda b, M, ij, x: b.s
 def _arithmetic(function: Any, name: str) -> None:
     def emit(b: Any, left: Any, right: Any) -> Any:
         lanes = (right if left.type == _DOUBLE else left).type.count
-        left, right = (_spread(b, x, lanes) if x.type == _DOUBLE else x for x in (left, right))
+        left, right = (emit_splat(b, x, lanes) if x.type == _DOUBLE else x for x in (left, right))
         return getattr(b, name)(left, right, flags=["contract"])
 
     for vector in QUAD, WIDE:
@@ -263,7 +263,7 @@ def splat(value: float) -> Quad:
     return np.full(4, value)
 
 
-native(splat, QUAD, _float)(_spread)
+native(splat, QUAD, _float)(emit_splat)
 
 
 def load_wide(v: Vec, j: int) -> Wide:
@@ -284,7 +284,7 @@ def splat_wide(value: float) -> Wide:
     return np.full(8, value)
 
 
-native(splat_wide, WIDE, _float)(lambda b, value: _spread(b, value, 8))
+native(splat_wide, WIDE, _float)(lambda b, value: emit_splat(b, value, 8))
 
 
 def without(quad: Quad, lane: int) -> Quad:
@@ -294,7 +294,7 @@ def without(quad: Quad, lane: int) -> Quad:
 
 native(without, QUAD, QUAD, _int)(
     lambda b, q, lane: b.select(
-        b.icmp_signed("==", ir.VectorType(_INT, 4)([0, 1, 2, 3]), _spread(b, lane)), _QUAD([0.0] * 4), q
+        b.icmp_signed("==", ir.VectorType(_INT, 4)([0, 1, 2, 3]), emit_splat(b, lane)), _QUAD([0.0] * 4), q
     )
 )
 
@@ -327,7 +327,7 @@ def clipped(quad: Quad, limit: float) -> Quad:
 
 @native(clipped, QUAD, QUAD, _float)
 def _clip(b: Any, q: Any, limit: Any) -> Any:
-    high, low = _spread(b, limit), _spread(b, b.fneg(limit))
+    high, low = emit_splat(b, limit), emit_splat(b, b.fneg(limit))
     return b.select(b.fcmp_ordered(">", q, high), high, b.select(b.fcmp_ordered("<", q, low), low, q))
 
 
@@ -355,26 +355,6 @@ def lane(wide: Wide, i: int) -> float:
 
 
 native(lane, _float, WIDE, _int)(lambda b, wide, i: b.extract_element(wide, i))
-
-_PINNED: dict[float, Array] = {}
-
-
-def pin(singles: Array) -> float:
-    """The address of an array of float32, which then lives as long as the process. A double holds it exactly."""
-    address = float(singles.ctypes.data)
-    _PINNED[address] = singles
-    return address
-
-
-def load_singles(address: float, j: int) -> Wide:
-    """Eight entries of a pinned array, from j on."""
-    return _PINNED[address][j : j + 8].astype(float)
-
-
-@native(load_singles, WIDE, _float, _int)
-def _load_singles(b: Any, address: Any, j: Any) -> Any:
-    first = _at(b, b.inttoptr(b.fptosi(address, _INT), ir.FloatType().as_pointer()), j)
-    return b.fpext(b.load(b.bitcast(first, ir.VectorType(ir.FloatType(), 8).as_pointer()), align=4), _WIDE)
 
 
 def compact() -> None:

@@ -132,3 +132,14 @@ def test_run_auto_with_a_horizon(cli):
     close(found["a_pred"][-50:], model.replay(frame).predicted["a"][-50:])
     close(found[["a_ahead", "b_ahead", "c_ahead"]].iloc[-1], model.forecast_dist(6).mean[-1])
     assert "--p" in cli("run feed.csv --auto --p 2", code=2)[1]
+
+
+def test_a_silent_pipe_opens_an_incident_which_its_rows_end():
+    text = plant(200)[["a"]].rename_axis("time").to_csv().encode().splitlines(True)
+    with piped("watch", "-", "--silence", "1s", "--incidents") as process:
+        process.stdin.write(b"".join(text[:100]))
+        opened = json.loads(read_line(process))
+        process.stdin.write(b"".join(text[130:]))
+        process.stdin.close()
+        (ended,) = map(json.loads, process.stdout.readlines())
+    assert (opened["event"], opened["kinds"], ended["event"], ended["alarms"]) == ("opened", ["silent"], "ended", 1)

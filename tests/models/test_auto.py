@@ -26,7 +26,7 @@ def rms(values):
 def office(rows=3000, zone=None, start="2024-01-01", channels=1):
     """Busy from nine to five on weekdays, by the local clock."""
     times = pd.date_range(start, periods=rows, freq="h", tz=zone)
-    shape = 10 + 8.0 * ((times.hour >= 9) & (times.hour < 17)) * np.where(times.dayofweek < 5, 1, 0.3)
+    shape = 10 + 8.0 * ((times.hour >= 9) & (times.hour < 17)) * np.where(times.day_of_week < 5, 1, 0.3)
     return pd.DataFrame(shape[:, None] + 0.5 * noise((rows, channels)), times).add_prefix("c"), shape
 
 
@@ -293,3 +293,28 @@ def test_the_next_rows_covariance_of_returns_is_as_likely_as_a_weighted_one():
         model.learn_one(row)
         weighted = 0.97 * weighted + 0.03 * np.outer(row, row)
     assert np.mean(gains) > 0
+
+
+@pytest.mark.compiled
+def test_a_row_with_no_values_moves_no_forecast_far():
+    """The channels' distances from their means must not pass for news of each other."""
+    rng = np.random.default_rng(3)
+    Y = rng.normal(size=(3000, 1)).cumsum(axis=0) + 0.3 * rng.normal(size=(3000, 5)).cumsum(axis=0)
+    Y[50::50] = np.nan
+    after = np.arange(1001, 3000, 50)
+    assert rms(okf.Auto().replay(Y).predicted[after] - Y[after - 2]) < 0.35
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("kind", ["walk", "switch"])
+def test_fills_are_no_worse_than_their_plain_baselines(kind):
+    rng, shape = np.random.default_rng(0), (8000, 3)
+    on = np.cumsum(rng.random(shape) < 1 / 60, axis=0) % 2
+    truth = pd.DataFrame(
+        rng.normal(size=shape).cumsum(axis=0) if kind == "walk" else 10 * on + rng.normal(0, 0.1, shape)
+    )
+    hidden = (np.arange(8000)[:, None] + [0, 30, 60]) % 97 < 10
+    hidden[:1000] = hidden[-20:] = False
+    holed = truth.mask(hidden)
+    for ours, plain in (okf.Auto().replay(holed), holed.ffill()), (okf.Auto().smooth(holed), holed.interpolate()):
+        assert rms((ours.filled - truth).to_numpy()) < 1.02 * rms((plain - truth).to_numpy())

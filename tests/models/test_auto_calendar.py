@@ -10,7 +10,7 @@ from ..support import close
 
 pytestmark = pytest.mark.compiled
 HOURS = pd.date_range("2024-01-01", periods=24 * 42, freq="h")
-OPEN = HOURS[(HOURS.dayofweek < 5) & (HOURS.hour >= 9) & (HOURS.hour < 17)]
+OPEN = HOURS[(HOURS.day_of_week < 5) & (HOURS.hour >= 9) & (HOURS.hour < 17)]
 
 
 def noise(count, seed=0):
@@ -52,7 +52,7 @@ def test_rows_that_are_lost_at_random_close_nothing(lost):
 
 def test_holidays_start_from_the_quietest_weekday_and_show_in_the_explanation():
     days, model = pd.date_range("2024-01-10", "2024-03-25"), okf.Auto(holidays="DE")  # none until Good Friday
-    model.learn_many(pd.Series(np.where(days.dayofweek == 6, 20, 100) + noise(len(days)), days))
+    model.learn_many(pd.Series(np.where(days.day_of_week == 6, 20, 100) + noise(len(days)), days))
     frame, explained = model.forecast_dist(7).to_frame(), model.explain(7)
     assert frame.loc["2024-03-29", "y"] < 40 < 90 < frame.loc["2024-03-27", "y"]
     assert explained.parts["calendar"][3, 0] < -60

@@ -66,8 +66,7 @@ def allocate(channels: int, inputs: int, young: bool, weights: float, holidays: 
     state["asleep"] = state["flags"] = 1.0
     state["last"] = state["calendar"][NEXT_POSITION] = np.nan
 
-    state["information"][:, : f.INPUTS] = RIDGE[1]
-    state["information"][:: f.BANDS, : f.INPUTS] = RIDGE[0]
+    state["information"][:, : f.INPUTS] = RIDGE
     features = f.INPUTS + f.INPUT_EACH * inputs
     for name in "own", "upcoming", "pending":  # the inputs' values at the start, which new ones do not have
         state[name][:, features - inputs : features] = np.nan

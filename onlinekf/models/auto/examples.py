@@ -5,15 +5,15 @@ They teach the regressions, each band's share against the panel, the fills, and 
 
 import math
 
+from ...linalg.dense import mix
 from ...runtime.jit import inline, kernel
 from ...runtime.pointers import Vec
 from . import layout as f
-from .blend import judge_share, panel_change, share_of
-from .layout import AutoState, Channel, Notes
+from .blend import judge_blend, panel_change, share_and_trust
+from .layout import AutoState, Notes
 from .panel.experts import forecast_experts
 from .regression import across, bands
 from .regression.intervals import (
-    CERTAIN,
     CLIMB_RATE,
     climb,
     floor_of,
@@ -25,10 +25,9 @@ from .regression.intervals import (
     unit_of,
 )
 
-_GOLDEN = 0.6180339887498949
-_LEAST_ERROR = 0.2  # in typical changes: rows of a stuck spell must not outweigh all others
+_BAND_STRIDE, _HORIZON_STRIDE = 0.7548776662466927, 0.5698402909980532  # of Roberts' sequence, which fills a square
 _RESTLESS_WEIGHT = 0.1, 0.3  # how far an example that starts in a restless spell counts for less: near, and far
-_BORROWED = 100.0  # until a band has had so many examples, it also learns from those of the band before
+_YOUNG = 1000.0  # values for which a channel starts examples in every band
 
 
 @inline
@@ -40,37 +39,45 @@ def start_example(auto: AutoState, j: int, horizon: float, example: Vec) -> None
     notes.unit = unit_of(channel, horizon)
 
 
-@kernel
-def start_examples(auto: AutoState, j: int, unit: float) -> None:
-    """From a fresh value, in each band that has a free place. `unit` is the panel's."""
-    spacing = auto.channel[j].spacing
-    started = -1
-    for e in range(f.EXAMPLES):
-        example = auto.regressions.pending[j * f.EXAMPLES + e]
-        band = f.EXAMPLE_BANDS[e]
-        if f.notes_of(auto, example).due > auto.rows or band == started:
-            continue
-        started = band
-        draw = (auto.rows + 7.0 * e) * _GOLDEN
-        low, high = f.BAND_ENDS[band - 1], f.BAND_ENDS[band]
-        horizon = low + 1.0 + math.floor((draw - math.floor(draw)) * (high - low))
-        horizon = spacing * math.ceil(horizon / spacing)  # where a slow channel will have a value
-        if spacing < horizon <= f.BAND_ENDS[-1] + spacing:
-            start_example(auto, j, horizon, example)
-            if unit:
-                forecast_experts(auto.panels, j, horizon, auto.seasons.position + horizon - 1.0)
-            weighing = auto.regressions.weighings[j * f.BANDS + f.band_of(horizon)]
-            auto.regressions.panel_changes[j * f.EXAMPLES + e] = panel_change(auto, j, weighing, unit)
+@inline
+def _draw(count: float, stride: float) -> float:
+    """From 0 to 1, evenly, and in step with no season."""
+    return count * stride - math.floor(count * stride)
 
 
 @inline
-def _error_for_weight(channel: Channel, unit: float, horizon: float, grown: float) -> float:
-    """Where the next row is nearly certain, `grown` counts in tiny units, and must not multiply the least error."""
-    usual = max(channel.slow_error, _LEAST_ERROR * channel.typical)
-    restless = usual + _RESTLESS_WEIGHT[0 if horizon == 1.0 else 1] * max(0.0, unit - usual)
-    if channel.medium_error > CERTAIN * channel.typical or unit > usual:
-        return grown * restless
-    return max(grown * unit, usual * min(grown, math.sqrt(horizon)))
+def _free_place(auto: AutoState, j: int, band: int) -> int:
+    """For an example, or -1."""
+    for place in range(j * f.EXAMPLES + f.FIRST_EXAMPLES[band], j * f.EXAMPLES + f.FIRST_EXAMPLES[band + 1]):
+        if f.notes_of(auto, auto.regressions.pending[place]).due <= auto.rows:
+            return place
+    return -1
+
+
+@inline
+def _start_in_band(auto: AutoState, j: int, band: int, unit: float) -> None:
+    channel, place = auto.channel[j], _free_place(auto, j, band)
+    low, high = f.BAND_ENDS[band - 1], f.BAND_ENDS[band]
+    horizon = low + 1.0 + math.floor(_draw(channel.count, _HORIZON_STRIDE) * (high - low))
+    horizon = channel.spacing * math.ceil(horizon / channel.spacing)  # where a slow channel will have a value
+    if place >= 0 and channel.spacing < horizon <= f.BAND_ENDS[-1] + channel.spacing:
+        start_example(auto, j, horizon, auto.regressions.pending[place])
+        if unit:
+            forecast_experts(auto.panels, j, horizon, auto.seasons.position + horizon - 1.0)
+        weighing = auto.regressions.weighings[j * f.BANDS + f.band_of(horizon)]
+        auto.regressions.panel_changes[place] = panel_change(auto, j, weighing, unit)
+
+
+@kernel
+def start_examples(auto: AutoState, j: int, unit: float) -> None:
+    """From a fresh value: in each band while the channel is young, and then in one. `unit` is the panel's."""
+    count = auto.channel[j].count
+    first, stop = 1, f.BANDS
+    if count > _YOUNG:
+        first += int(_draw(count, _BAND_STRIDE) * (f.BANDS - 1))
+        stop = first + 1
+    for band in range(first, stop):
+        _start_in_band(auto, j, band, unit)
 
 
 @inline
@@ -98,14 +105,12 @@ def learn_example(
     if not notes.unit > 0.0:
         return
     number = f.band_of(notes.horizon)
-    band = auto.regressions.bands[j * f.BANDS + number]
     grown = growth(auto.regressions, j, notes.horizon)
-    deviation = _error_for_weight(channel, notes.unit, notes.horizon, grown)
+    restless = max(0.0, notes.unit - channel.slow_error)
+    deviation = grown * (channel.slow_error + _RESTLESS_WEIGHT[min(number, 1)] * restless)
     change = value - notes.base
-    judge_share(band, number, (by_regression - by_panel) / deviation, (change - effect - by_panel) / deviation)
-    bands.learn(auto, j, number, example, change, by_regression + effect, deviation, 1.0)
-    if 0 < number < f.BANDS - 1 and auto.regressions.bands[j * f.BANDS + number + 1].seen < _BORROWED:
-        bands.learn(auto, j, number + 1, example, change, by_regression + effect, deviation, 0.5)
+    judge_blend(auto, j, number, by_panel / deviation, by_regression / deviation, (change - effect) / deviation)
+    bands.learn(auto, j, number, example, change, by_regression + effect, deviation)
     if across.is_joint(auto) and (notes.horizon > 1.0 or int(auto.rows) % 2 == 0):
         across.clues(auto, j, notes, notes.horizon, 0.0, auto.work.row)
         across.learn_fill(auto, j, number, auto.work.row, change - blended, deviation, ladder_of(auto, j, number))
@@ -124,7 +129,7 @@ def complete_examples(auto: AutoState, j: int, value: float) -> None:
             by_panel = auto.regressions.panel_changes[j * f.EXAMPLES + e]
             by_regression = bands.predict(auto, j, number, example, auto.work.spare)
             effect = bands.input_effect(auto, example, auto.work.spare)
-            share = share_of(auto.regressions.bands[j * f.BANDS + number])
-            blended = by_panel + share * (by_regression - by_panel) + effect
+            share, trust = share_and_trust(auto, j, number)
+            blended = trust * mix(by_panel, by_regression, share) + effect
             shown = max(notes.base + blended, floor_of(channel) - channel.origin)
             learn_example(auto, j, example, value, by_panel, by_regression, effect, blended, shown)

@@ -2,9 +2,8 @@
 
 import math
 
-from ...linalg.givens import solve
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, Vec, tail
+from ...runtime.pointers import Mat, Vec
 from . import layout as f
 from .blend import FLOOR, blend, describe, only_rises, own_deviation, panel_change, panel_unit, renew_weighings
 from .events import calendar_effect, flag_effect
@@ -48,7 +47,7 @@ def prepare(auto: AutoState, j: int, unit: float, learning: bool) -> None:
     channel.panel_next = panel_change(auto, j, weighing, unit)
     if not auto.asleep:
         start_example(auto, j, horizon, example)
-        channel.claim = bands.predict(auto, j, f.band_of(horizon), example, auto.regressions.effects[j])
+        channel.claim = bands.predict_between(auto, j, horizon, example, auto.regressions.effects[j])
     change = blend(auto, j, horizon, channel.panel_next, channel.claim, weighing, unit, auto.spreads[j])
     channel.own_next = channel.value + change
     channel.next = channel.own_next + _clue_correction(auto, j, example, horizon)
@@ -91,28 +90,18 @@ def describe_next(auto: AutoState, j: int, shape: Mat, first: int, stride: int) 
 
 
 @inline
-def _regression_change(auto: AutoState, j: int, horizon: float, position: float, first: bool) -> float:
-    """It leaves the example in `work.spare`, and the band's coefficients in `work.coef`."""
-    count, band = f.feature_count(auto), f.band_of(horizon)
-    if first or band != f.band_of(horizon - 1.0):
-        solve(f.triangle_of(auto, j, band), count, auto.work.coef)
-    bands.features(auto, j, horizon, position, auto.work.spare)
-    change = 0.0
-    for c in range(count - auto.inputs):
-        change += auto.work.coef[c] * auto.work.spare[c]
-    return change
-
-
-@inline
 def _usual_forecast(auto: AutoState, j: int, t: int, position: float, unit: float) -> float:
-    """Of row t of a forecast, with the inputs held. It leaves the panel's `spread`."""
+    """Of row t of a forecast, with the inputs held. It leaves the `spread`, the example and the inputs' effects."""
     channel, weighing = auto.channel[j], auto.weigher.fresh
     horizon = max(1.0, channel.age) + t
     if unit:
         forecast_experts(auto.panels, j, horizon, position)
         weigh(auto.weigher, auto.panels, j, unit, horizon, position, 0.0, weighing)
     by_panel = panel_change(auto, j, weighing, unit)
-    by_regression = 0.0 if auto.asleep else _regression_change(auto, j, horizon, position, t == 1)
+    by_regression = 0.0
+    if not auto.asleep:
+        bands.features(auto, j, horizon, position, auto.work.spare)
+        by_regression = bands.predict_between(auto, j, horizon, auto.work.spare, auto.work.coef)
     change = blend(auto, j, horizon, by_panel, by_regression, weighing, unit, auto.spread)
     return channel.value + change + _clue_correction(auto, j, auto.work.spare, horizon) + channel.origin
 
@@ -139,8 +128,7 @@ def _take_inputs(auto: AutoState, inputs: Vec) -> None:
 
 @kernel
 def _further_rows(auto: AutoState, j: int, inputs: Mat, columns: int, horizon: int, out: Mat, planes: int) -> None:
-    channel, example = auto.channel[j], auto.work.spare
-    sums = tail(auto.work.coef, f.feature_count(auto) - auto.inputs)
+    channel, example, sums = auto.channel[j], auto.work.spare, auto.work.coef
     unit = panel_unit(auto, j)
     if unit:
         study(auto.weigher, auto.panels.of[j], unit)

@@ -78,13 +78,13 @@ def _usual_prediction(auto: AutoState, j: int) -> float:
 
 
 @inline
-def _estimate_row(auto: AutoState) -> None:
+def _estimate_row(auto: AutoState, observed: bool) -> None:
     """A gap takes its prediction, corrected by what the other channels show in this same row."""
     for j in range(auto.channels):
         channel = auto.channel[j]
         auto.now[j] = auto.y[j] if is_observed(auto.y[j]) else auto.predicted[j]
         if across.is_joint(auto):
-            across.sum_clues(channel, auto.across.table, j)
+            across.sum_clues(channel, auto.across.table, j, observed)
             if math.isnan(auto.y[j]) and channel.count > 0.0:
                 across.clues(auto, j, f.notes_of(auto, auto.regressions.upcoming[j]), channel.age, 0.0, auto.work.row)
                 corrected = channel.own_next + across.correction(auto, j, f.band_of(channel.age), auto.work.row)
@@ -169,7 +169,7 @@ def step(auto: AutoState) -> float:
         across.note_shock(auto, j, auto.usual[j], _usual_prediction(auto, j), learning)
     if across.is_joint(auto):
         across.imply(auto)
-    _estimate_row(auto)
+    _estimate_row(auto, observed)
     if auto.on_trial[0]:
         return loglik
 

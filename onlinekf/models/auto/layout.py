@@ -6,7 +6,7 @@ The columns that are most often zero come first, where they cost nothing:
     [ third season | near only | level | first season | second season | inputs | target ]
 """
 
-from ...runtime.fields import Part, Record, Rows, derived, learnt, part, run, scalar, scratch, size, state
+from ...runtime.fields import Part, Record, Rows, derived, learnt, part, rare, run, scalar, scratch, size, state
 from ...runtime.jit import inline
 from ...runtime.pointers import Mat, Vec, corner, tail
 from ...steps.row import KNOTS, Row
@@ -15,8 +15,9 @@ from .panel.weigher import Weigher, Weighing
 
 BAND_ENDS = 1.0, 3.0, 7.0, 15.0, 35.0, 100.0  # the last band also serves all that lies beyond it
 BANDS, GROUPS = len(BAND_ENDS), 3  # intervals and fills are shared by groups of bands
-EXAMPLE_BANDS = 1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5  # each channel has so many examples under way in each band
-EXAMPLES = len(EXAMPLE_BANDS)
+FIRST_EXAMPLES = 0, 0, 1, 3, 6, 10, 13  # band b's are from the entry b up to the next
+EXAMPLES = FIRST_EXAMPLES[-1]  # that a channel has under way
+BAND_MIDDLES = 1.0, 2.0, 5.0, 11.0, 24.0, 60.0
 PARTNERS = 128  # this many of the first channels inform each other
 LAGS, LAGS_WITH_CALENDAR = 1500, 380  # the longest that are searched for a season
 
@@ -105,6 +106,13 @@ class Band(Record):
     claimed: float
 
 
+class Hold(Record):
+    """Two sums: the regression of a band's changes on those that were forecast. Below 1, the last value has a say."""
+
+    agreed: float
+    claimed: float
+
+
 class Ladder(Record):
     rungs: Vec = run(len(KNOTS))  # quantiles of the errors
     std: float
@@ -126,7 +134,7 @@ class Pool(Record):
 
 class Regressions(Part):
     own: Mat = state("channel", "example")  # the features at the last value, but for those that depend on h
-    upcoming: Mat = state("channel", "example")  # the example that the next row completes
+    upcoming: Mat = rare("channel", "example")  # the example that the next row completes
     effects: Mat = state("channel", "input")  # on the next row
     pending: Mat = learnt("pending", "example")
     panel_changes: Vec = learnt("pending", since=3)  # what the panel forecast for each of those
@@ -134,20 +142,21 @@ class Regressions(Part):
     information: Mat = learnt("band", "column")
     triangles: Mat = learnt("band_row", "column")
     bands: Rows[Band] = learnt("band", Band, saved="record")
+    holds: Rows[Hold] = learnt("band", Hold, since=3)
     profiles: Mat = learnt("profile", CELLS)  # for each season a fast and a slow one; then the error's size
 
 
 class Across(Part):
     partners: int = size("partner")
     fills: Mat = learnt("fill_row", 8)  # for each group: the weights, the coefficients, and the triangle
-    lead_information: Vec = learnt("lead")  # the last deviations and shocks, then the new shocks
-    lead_triangle: Mat = learnt("lead", "lead")
+    lead_information: Vec = rare("lead")  # the last deviations and shocks, then the new shocks
+    lead_triangle: Mat = rare("lead", "lead")
     lead_row: Vec = state("lead")
-    joint_information: Mat = learnt(2, "partner")  # of the shocks of one row, and of its deviations
-    joint_triangle: Mat = learnt("joint_row", "partner")
-    recent_information: Vec = learnt("partner", since=3)  # the same for the shocks of the last few dozen rows
-    recent_triangle: Mat = learnt("partner", "partner", since=3)
-    slopes: Mat = learnt("joint_row", "partner")  # of each on the others; transposed
+    joint_information: Mat = rare(2, "partner")  # of the shocks of one row, and of its deviations
+    joint_triangle: Mat = rare("joint_row", "partner")
+    recent_information: Vec = rare("partner", since=3)  # the same for the shocks of the last few dozen rows
+    recent_triangle: Mat = rare("partner", "partner", since=3)
+    slopes: Mat = rare("joint_row", "partner")  # of each on the others; transposed
     rows: float = scalar(saved="joined")
     table: Mat = scratch(8, "channel", saved="across")  # this row's shocks and deviations, and what they imply
     inverse: Mat = scratch("partner", "partner")
@@ -167,6 +176,7 @@ class Work(Part):
     row: Vec = scratch("long")
     coef: Vec = scratch("long")
     spare: Vec = scratch("long")
+    far_effects: Vec = scratch("input")
     zeros: Vec = derived("long")
 
 
@@ -218,7 +228,7 @@ class Events(Part):
     holidays: Vec = derived("holiday_word")  # the first day's number, and then a bit for each day, 32 to a double
     of_holidays: Rows[Effect] = learnt("holiday_effect", Effect, saved="holiday_effects", since=3)
     of_flags: Rows[Effect] = learnt("flag_effect", Effect, saved="flag_effects", since=3)
-    month_days: Mat = learnt("channel", MONTH_DAYS * MonthDay.width, since=3)
+    month_days: Mat = rare("channel", MONTH_DAYS * MonthDay.width, since=3)
     next: Rows[Special] = state("channel", Special, saved="special", since=3)
     features: Vec = scratch(4)
 
@@ -258,6 +268,17 @@ def band_of(horizon: float) -> int:
     for end in BAND_ENDS:
         band += horizon > end
     return min(band, BANDS - 1)
+
+
+@inline
+def bands_around(horizon: float) -> tuple[int, int, float]:
+    """The two bands whose middles a horizon lies between, and the second one's share. So a forecast has no steps."""
+    band = -1
+    for middle in BAND_MIDDLES:
+        band += horizon >= middle
+    if band == BANDS - 1 or horizon == BAND_MIDDLES[band]:
+        return band, band, 0.0
+    return band, band + 1, (horizon - BAND_MIDDLES[band]) / (BAND_MIDDLES[band + 1] - BAND_MIDDLES[band])
 
 
 @inline

@@ -12,9 +12,7 @@ from ...runtime.pointers import Vec, tail
 from ...steps.row import is_observed
 from . import layout as f
 from .layout import DAY, AutoState, Channel, Search, Seasons
-from .panel.layout import SEASONS, YOUTH
-from .regression.bands import unsettle
-from .regression.intervals import CERTAIN
+from .panel.layout import SEASONS, YOUTH, Season
 from .seasons import begin_season
 
 _SHOCKS, _LEVELS = 0, 1
@@ -22,6 +20,7 @@ _COMB_EVIDENCE, _COSINE_EVIDENCE = 5.5, 8.0  # standard errors: hundreds of peri
 _LEAST, _LEAST_MULTIPLE, _LEAST_ALONE = 0.03, 0.04, 0.15  # a comb's height: any; on a season in use; on little evidence
 _NEAR = 0.06  # two periods so near are the same season
 _LEAST_RISE = 0.15  # of the levels' autocorrelation, from its trough
+_CERTAIN = 0.1  # one-step errors below this share of a typical change leave nothing to explain
 _MEMORY = 6000.0  # rows
 
 
@@ -145,54 +144,68 @@ def _goes_on(correlations: Vec, period: float, lags: int, rows: float) -> bool:
     )
 
 
-@kernel
-def _smooth_season(search: Search, seasons: Seasons, lags: int) -> float:
-    """The period of the first high peak after a trough, if a cosine goes on with it; or 0."""
-    found = _correlations(search, _LEVELS, lags)
-    rises = search.scan[1]
+@inline
+def _first_peak(correlations: Vec, rises: Vec, lags: int) -> int:
+    """The lag of the first high peak after a trough, or 0."""
     trough = 1.0
     highest = 0.0
-    peak = 0
-    first = seasons.table[0]
-    for times in range(2, 5 if first.found else 0):  # what was found may be an overtone
-        if 4.0 * times * first.period < lags and _goes_on(
-            found, times * first.period, lags, search.pools[_LEVELS].weight
-        ):
-            return times * first.period
     for lag in range(1, lags):
-        trough = min(trough, found[lag])
-        rises[lag] = found[lag] - trough
+        trough = min(trough, correlations[lag])
+        rises[lag] = correlations[lag] - trough
         highest = max(highest, rises[lag])
+    peak = 0
     for lag in range(1, lags):
         if peak == 0 and rises[lag] > 0.7 * highest or peak > 0 and lag <= 1.4 * peak and rises[lag] > rises[peak]:
             peak = lag
-    if highest < _LEAST_RISE or not 2 <= peak <= lags / (2.5 if lags == _lags(seasons) else 3.5):
-        return 0.0
+    return peak if highest >= _LEAST_RISE else 0
+
+
+@inline
+def _best_period(correlations: Vec, peak: int, lags: int) -> float:
+    """Of a cosine, near a peak: by ever finer grids, on the lags where the background has died away."""
     period = float(peak)
     reach = 0.15 * peak + 0.5
-    for _ in range(4 if peak > 4 else 0):  # ever finer grids, on the lags where the background has died away
+    for _ in range(4 if peak > 4 else 0):
         centre = period
         step = min(reach / 2.0, 0.25 * peak * peak / lags)
         most = -math.inf
         for k in range(-int(reach / step), int(reach / step) + 1):
-            fit = _cosine(found, centre + k * step, peak // 2, lags, True)
+            fit = _cosine(correlations, centre + k * step, peak // 2, lags, True)
             if fit > most:
                 period = centre + k * step
                 most = fit
         reach = step / 2.0
-    rows = search.pools[_LEVELS].weight
-    whole = float(math.floor(period + 0.5))
+    return period
+
+
+@inline
+def _is_known(season: Season, period: float, rows: float) -> bool:
+    """Is this period a season in use, or its multiple or overtone, and no better estimate of it?"""
+    ratio = max(season.period / period, period / season.period)
+    if not abs(ratio - math.floor(ratio + 0.5)) < _NEAR * min(ratio, 3.0):
+        return False
+    refines = ratio < 1.0 + _NEAR and period != season.period and season.elapsed > 0.3 * rows
+    refines &= period % 1.0 == 0.0 or (ratio - 1.0) * rows > 0.2 * period and season.found == 1.0 + _LEVELS
+    return not season.found or not refines and period < 1.5 * season.period
+
+
+@kernel
+def _smooth_season(search: Search, seasons: Seasons, lags: int) -> float:
+    """The period of the first high peak after a trough, if a cosine goes on with it; or 0."""
+    found, rows, first = _correlations(search, _LEVELS, lags), search.pools[_LEVELS].weight, seasons.table[0]
+    for times in range(2, 5 if first.found else 0):  # what was found may be an overtone
+        if 4.0 * times * first.period < lags and _goes_on(found, times * first.period, lags, rows):
+            return times * first.period
+    peak = _first_peak(found, search.scan[1], lags)
+    if not 2 <= peak <= lags / (2.5 if lags == _lags(seasons) else 3.5):
+        return 0.0
+    period = _best_period(found, peak, lags)
     if not _goes_on(found, period, lags, rows):
         return 0.0
+    whole = float(math.floor(period + 0.5))
     period = whole if abs(period - whole) * lags < 0.12 * period * period else period
     for number in range(SEASONS):
-        season = seasons.table[number]
-        ratio = max(season.period / period, period / season.period)
-        if not abs(ratio - math.floor(ratio + 0.5)) < _NEAR * min(ratio, 3.0):
-            continue  # unrelated
-        refines = ratio < 1.0 + _NEAR and period != season.period and season.elapsed > 0.3 * rows
-        refines &= period == whole or (ratio - 1.0) * rows > 0.2 * period and season.found == 1.0 + _LEVELS
-        if not season.found or not refines and period < 1.5 * season.period:
+        if _is_known(seasons.table[number], period, rows):
             return 0.0
     return period
 
@@ -213,14 +226,10 @@ def _adopt(auto: AutoState, pool: int, period: float) -> None:
             chosen, merit = number, own
     if chosen >= 0:
         begin_season(auto, chosen, period, 1.0 + pool)
-        if merit < 3:
-            unsettle(auto, chosen)
         clear(auto.search.products[_SHOCKS], auto.search.capacity)
         clear(auto.search.history[_SHOCKS], auto.search.capacity)
-        auto.search.pools[_SHOCKS].weight, auto.search.pools[_SHOCKS].rows = (
-            0.0,
-            -2.0 * period - 32.0,
-        )  # it needs some cycles
+        auto.search.pools[_SHOCKS].weight = 0.0
+        auto.search.pools[_SHOCKS].rows = -2.0 * period - 32.0  # the season needs some cycles to leave the shocks
 
 
 @kernel
@@ -228,7 +237,7 @@ def _explained(auto: AutoState) -> bool:
     """Is a season in use, and every channel all but certain? What is left then repeats with anything."""
     certain = auto.seasons.table[0].period > 0.0
     for j in range(auto.channels):
-        certain &= auto.channel[j].medium_error <= CERTAIN * auto.channel[j].typical
+        certain &= auto.channel[j].medium_error <= _CERTAIN * auto.channel[j].typical
     return certain
 
 

@@ -11,7 +11,7 @@ from ....runtime.fields import Rows
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import load_wide, store_wide, tail
 from .filters import damped, score_rules, start_filters, update_filters
-from .history import ESTIMATED, SPIKED, apply_rules, marks_at, oldest_row, value_at, write_row
+from .history import ESTIMATED, SPIKED, apply_rules_unrolled, marks_at, oldest_row, value_at, write_row
 from .layout import (
     ALL_SEASONS,
     CELLS,
@@ -57,7 +57,9 @@ def forecast_experts(panels: Panels, j: int, horizon: float, position: float) ->
         trend = load_wide(filters.level, 0) + reach * load_wide(filters.slope, 0)
         store_wide(panels.forecasts, profile * LANES, trend * panels.factors[profile] + panels.offsets[profile])
     rules = tail(panels.forecasts, FILTERS)
-    apply_rules(panels, j, int(panel.rows) - 1, panel.rows - 1.0 + steps + _clock_move(panel, position, steps), rules)
+    apply_rules_unrolled(
+        panels, j, int(panel.rows) - 1, panel.rows - 1.0 + steps + _clock_move(panel, position, steps), rules
+    )
     rules[6] = panel.habits.last + excess_of(panel)
     rules[7] = panels.forecasts[ALL_SEASONS * LANES] + excess_of(panel)
 
@@ -74,8 +76,8 @@ def error_factor(panels: Panels, j: int, position: float) -> float:
     season = panels.of[j].seasons[0]
     if season.period == 0.0:
         return 1.0
-    cell, after, share = locate(season, position, panels.cell_count)
-    return max(0.0, 1.0 + between(cells_of(panels, j, ERROR_SIZES), cell, after, share))
+    place = locate(season, position, panels.cell_count)
+    return max(0.0, 1.0 + between(cells_of(panels, j, ERROR_SIZES), place))
 
 
 @inline
@@ -95,11 +97,11 @@ def _note_error(panels: Panels, j: int, error: float, position: float) -> None:
     errors.positive += rate * (error / (abs(error) + 0.1 * scale) - errors.positive)
     season = panel.seasons[0]
     if season.period > 0.0:
-        cell, after, share = locate(season, position, panels.cell_count)
+        place = locate(season, position, panels.cell_count)
         cells = cells_of(panels, j, ERROR_SIZES)
         rate = max(RATE_OF[ERROR_SIZES], season.period / (2.0 * season.period + panel.filtered))
-        miss = abs(error) / scale - 1.0 - between(cells, cell, after, share)
-        move_cells(cells, cell, after, share, miss * rate * season.size / season.period)
+        miss = abs(error) / scale - 1.0 - between(cells, place)
+        move_cells(cells, place, miss * rate * season.size / season.period)
 
 
 @kernel
@@ -113,7 +115,7 @@ def _filter_row(panels: Panels, j: int, row: int, position: float, steps: float)
     else:
         newest = max(row - int(steps), oldest_row(panels, j))
         rules = tail(panels.forecasts, FILTERS)
-        apply_rules(panels, j, newest, float(row), rules)
+        apply_rules_unrolled(panels, j, newest, float(row), rules)
         rules[6] = value_at(panels, j, newest)
         rules[7] = panel.filters[ALL_SEASONS].level[0] + panels.offsets[ALL_SEASONS]
         score_rules(panel, rules, value)

@@ -38,7 +38,14 @@ def _median(ordered: Vec, count: int) -> float:
     return 0.5 * (ordered[(count - 1) // 2] + ordered[count // 2])
 
 
-@kernel
+@inline
+def _insert(ordered: Vec, count: int, value: float) -> None:
+    for i in range(count):
+        ordered[i], value = min(ordered[i], value), max(ordered[i], value)
+    ordered[count] = value
+
+
+@inline
 def _read_phase(panels: Panels, j: int, which: int, period: float, newest: int, target: float) -> tuple[float, float]:
     """The values whole cycles before row `target`, up to row `newest`: the latest, and the median of the last three.
 
@@ -47,27 +54,24 @@ def _read_phase(panels: Panels, j: int, which: int, period: float, newest: int, 
     ordered = panels.same_phase[which]
     oldest = oldest_row(panels, j)
     row = target - period * math.ceil((target - newest) / period) + 0.5
-    latest = value_at(panels, j, newest)
+    latest = value_at(panels, j, int(row) if row >= oldest else newest)
     ordered[0] = of_three = latest
-    count = 0
-    while count < _CYCLES[which] and row >= oldest:
-        value = value_at(panels, j, int(row))
-        if count == 0:
-            latest = value
-        for i in range(count):
-            ordered[i], value = min(ordered[i], value), max(ordered[i], value)
-        ordered[count] = value
-        count += 1
+    count = 1
+    for back in range(1, _CYCLES[which]):
+        row -= period
+        if row < oldest:
+            break
+        _insert(ordered, back, value_at(panels, j, int(row)))
+        count = back + 1
         if count <= 3:
             of_three = _median(ordered, count)
-        row -= period
-    panels.phase_counts[which] = float(max(1, count))
+    panels.phase_counts[which] = float(count)
     return latest, of_three
 
 
 @kernel
-def apply_rules(panels: Panels, j: int, newest: int, target: float, out: Vec) -> None:
-    """The first six rules' forecasts of row `target`. With no season, a cycle is one row."""
+def apply_rules_unrolled(panels: Panels, j: int, newest: int, target: float, out: Vec) -> None:
+    """The first six rules' forecasts of row `target`. With no season, a cycle is one row. See `UNROLLED`."""
     panel = panels.of[j]
     first = max(1.0, panel.seasons[0].period)
     second = panel.seasons[1].period or 2.0 * first

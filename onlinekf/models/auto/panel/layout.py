@@ -44,6 +44,9 @@ BASE_OF = 0, 0, 0, 0, 0, 1, 3, 5  # the profile whose remainder it describes
 ERROR_SIZES, ALL_SEASONS = 0, 7
 
 
+Place = tuple[int, int, float]  # the two cells that a position lies between, and the second one's share
+
+
 class Season(Record):
     period: float  # in rows; 0 if there is none
     size: float  # in cells
@@ -152,8 +155,8 @@ def panel_axes(channels: int, young: bool) -> dict[str, int]:
 
 
 @inline
-def locate(season: Season, position: float, most: int) -> tuple[int, int, float]:
-    """The two cells that a position lies between, of at `most` so many, and the second one's share."""
+def locate(season: Season, position: float, most: int) -> Place:
+    """Among at `most` so many cells."""
     size = min(season.size, float(most))
     at = position - season.period * math.floor(position / season.period)
     if size != season.period:

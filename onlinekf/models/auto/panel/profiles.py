@@ -10,7 +10,7 @@ from ....runtime.jit import inline, kernel
 from ....runtime.pointers import Vec
 from ....steps.row import is_observed
 from .history import ESTIMATED, marks_at, value_at
-from .layout import BASE_OF, MULTIPLIES, PROFILES, RATE_OF, SEASON_OF, SEASONS, Panel, Panels, Season, locate
+from .layout import BASE_OF, MULTIPLIES, PROFILES, RATE_OF, SEASON_OF, SEASONS, Panel, Panels, Place, Season, locate
 
 FITTED_CYCLES = 4.0  # a profile starts from so many cycles at once
 _WILD = 5.0  # a value moves a cell as if it were at most so many usual distances from it
@@ -24,7 +24,8 @@ def cells_of(panels: Panels, j: int, profile: int) -> Vec:
 
 
 @inline
-def between(cells: Vec, cell: int, after: int, share: float) -> float:
+def between(cells: Vec, place: Place) -> float:
+    cell, after, share = place
     return cells[cell] + share * (cells[after] - cells[cell])
 
 
@@ -33,26 +34,44 @@ def _multiplies(panel: Panel, profile: int) -> bool:
     return MULTIPLIES[profile] and panel.proportional == 1.0
 
 
+@inline
+def _term(panels: Panels, j: int, profile: int, place: Place) -> None:
+    """A profile's offset and factor, from its base's. One whose season is not in use is the same as its base."""
+    panel = panels.of[j]
+    offset = panels.offsets[BASE_OF[profile]]
+    factor = panels.factors[BASE_OF[profile]]
+    if panel.seasons[SEASON_OF[profile]].period > 0.0:
+        term = between(cells_of(panels, j, profile), place)
+        if _multiplies(panel, profile):
+            factor *= max(0.0, 1.0 + term)
+        else:
+            offset += term
+    panels.offsets[profile] = offset
+    panels.factors[profile] = factor
+
+
+@inline
+def _place(panels: Panels, j: int, number: int, position: float) -> Place:
+    season = panels.of[j].seasons[number]
+    return locate(season, position, panels.cell_count) if season.period > 0.0 else (0, 0, 0.0)
+
+
 @kernel
 def set_seasonal_terms(panels: Panels, j: int, position: float) -> None:
-    """Each profile's offset and factor at a position. One whose season is not in use is the same as its base."""
-    panel = panels.of[j]
+    """Each profile's offset and factor at a position. It is written out, so that the compiler knows each profile."""
+    first, second, third = (
+        _place(panels, j, 0, position),
+        _place(panels, j, 1, position),
+        _place(panels, j, 2, position),
+    )
     panels.offsets[0], panels.factors[0] = 0.0, 1.0
-    cell, after, share = 0, 0, 0.0
-    for profile in range(1, PROFILES):
-        season = panel.seasons[SEASON_OF[profile]]
-        offset = panels.offsets[BASE_OF[profile]]
-        factor = panels.factors[BASE_OF[profile]]
-        if season.period > 0.0:
-            if profile == 1 or SEASON_OF[profile] != SEASON_OF[profile - 1]:
-                cell, after, share = locate(season, position, panels.cell_count)
-            term = between(cells_of(panels, j, profile), cell, after, share)
-            if _multiplies(panel, profile):
-                factor *= max(0.0, 1.0 + term)
-            else:
-                offset += term
-        panels.offsets[profile] = offset
-        panels.factors[profile] = factor
+    _term(panels, j, 1, first)
+    _term(panels, j, 2, first)
+    _term(panels, j, 3, first)
+    _term(panels, j, 4, first)
+    _term(panels, j, 5, second)
+    _term(panels, j, 6, second)
+    _term(panels, j, 7, third)
 
 
 @inline
@@ -68,7 +87,8 @@ def _departure(panels: Panels, j: int, profile: int, value: float, centre: float
 
 
 @inline
-def move_cells(cells: Vec, cell: int, after: int, share: float, change: float) -> None:
+def move_cells(cells: Vec, place: Place, change: float) -> None:
+    cell, after, share = place
     cells[cell] += (1.0 - share) * change
     cells[after] += share * change
 
@@ -95,6 +115,21 @@ def _slide(panels: Panels, j: int, number: int, row: int) -> float:
     return (total if window % 2 else 0.5 * (total + before)) / window
 
 
+@inline
+def _learn_cell(
+    panels: Panels, j: int, profile: int, place: Place, value: float, centre: float, least_rate: float
+) -> None:
+    panel, cells = panels.of[j], cells_of(panels, j, profile)
+    season = panel.seasons[SEASON_OF[profile]]
+    miss = _departure(panels, j, profile, value, centre) - between(cells, place)
+    if is_observed(miss):
+        usual = panel.profile_errors[profile]
+        usual += 0.03 * (min(abs(miss), 8.0 * usual + 0.01 * abs(miss)) - usual)
+        panel.profile_errors[profile] = usual
+        rate = max(RATE_OF[profile], least_rate) * season.size / season.period
+        move_cells(cells, place, rate * clip(miss, _WILD * usual))
+
+
 @kernel
 def update_profiles(panels: Panels, j: int, row: int, position: float, learning: bool) -> None:
     """Row `row` completes the cycle around an earlier one, which each season's profiles now learn."""
@@ -107,24 +142,22 @@ def update_profiles(panels: Panels, j: int, row: int, position: float, learning:
         half = _window(season) // 2
         if not learning or row - 2 * half < panel.first or marks_at(panels, j, row - half) & ESTIMATED:
             continue
-        if number > 0:
-            set_seasonal_terms(panels, j, position - half)
-        else:
-            panels.offsets[0], panels.factors[0] = 0.0, 1.0
         value = value_at(panels, j, row - half)
-        cell, after, share = locate(season, position - half, panels.cell_count)
-        youthful_rate = season.period / (FITTED_CYCLES * season.period + row - panel.first)
-        for profile in range(1, PROFILES):
-            if SEASON_OF[profile] != number:
-                continue
-            cells = cells_of(panels, j, profile)
-            miss = _departure(panels, j, profile, value, centre) - between(cells, cell, after, share)
-            if is_observed(miss):
-                usual = panel.profile_errors[profile]
-                usual += 0.03 * (min(abs(miss), 8.0 * usual + 0.01 * abs(miss)) - usual)
-                panel.profile_errors[profile] = usual
-                rate = max(RATE_OF[profile], youthful_rate) * season.size / season.period
-                move_cells(cells, cell, after, share, rate * clip(miss, _WILD * usual))
+        place = locate(season, position - half, panels.cell_count)
+        rate = season.period / (FITTED_CYCLES * season.period + row - panel.first)
+        if number == 0:
+            panels.offsets[0], panels.factors[0] = 0.0, 1.0
+            _learn_cell(panels, j, 1, place, value, centre, rate)
+            _learn_cell(panels, j, 2, place, value, centre, rate)
+            _learn_cell(panels, j, 3, place, value, centre, rate)
+            _learn_cell(panels, j, 4, place, value, centre, rate)
+            continue
+        set_seasonal_terms(panels, j, position - half)
+        if number == 1:
+            _learn_cell(panels, j, 5, place, value, centre, rate)
+            _learn_cell(panels, j, 6, place, value, centre, rate)
+        else:
+            _learn_cell(panels, j, 7, place, value, centre, rate)
 
 
 @kernel
@@ -164,11 +197,11 @@ def _refit(panels: Panels, j: int, profile: int, count: int, limit: float) -> fl
             set_seasonal_terms(panels, j, position)
         departure = _departure(panels, j, profile, value_at(panels, j, row), panels.centres[i])
         if is_observed(departure) and not marks_at(panels, j, row) & ESTIMATED:
-            cell, after, share = locate(season, position, panels.cell_count)
-            miss = abs(departure - between(cells, cell, after, share))
+            place = locate(season, position, panels.cell_count)
+            miss = abs(departure - between(cells, place))
             weight = limit / miss if miss > limit else 1.0
-            move_cells(sums, cell, after, share, weight * departure)
-            move_cells(weights, cell, after, share, weight)
+            move_cells(sums, place, weight * departure)
+            move_cells(weights, place, weight)
             distance += miss
             seen += 1.0
     for cell in range(panels.cell_count):

@@ -9,7 +9,8 @@ import math
 from ....linalg.dense import add, least_of, scale, total_of
 from ....runtime.fields import Part, Record, derived, run, scratch
 from ....runtime.jit import inline, kernel
-from ....runtime.pointers import Mat, Vec, greater, load_singles, load_wide, magnitude, splat_wide, store_wide
+from ....runtime.pointers import Mat, Vec, greater, load_wide, magnitude, splat_wide, store_wide
+from ....runtime.singles import SINGLES_WIDTH, add_singles, load_singles, store_singles
 from ....steps.row import KNOTS
 from .features import FOR_HORIZON, STANDING, horizon_features, standing_features
 from .knots import deviation_of
@@ -32,7 +33,8 @@ _STANDING_AT, _HORIZON_AT, _HIDDEN_AT, _OUTPUT_AT, WEIGHT_COUNT = itertools.accu
 _MIDDLE = len(KNOTS) // 2
 
 
-LONGEST_WAIT = 64.0  # values for which an answer serves, on a long and calm feed
+_LONGEST_WAIT = 128.0  # values for which an answer serves, on a long and calm feed
+_WAIT_SHARE = 0.2  # and on a short one, as a share of its values
 
 
 class Weighing(Record):
@@ -49,8 +51,14 @@ class Weigher(Part):
     standing: Vec = scratch(STANDING)
     for_horizon: Vec = scratch(FOR_HORIZON)
     layers: Mat = scratch(4, WIDTH)  # the first layer's standing part; the two hidden layers; the outputs
-    active: Mat = scratch(2, STANDING + 1)  # the inputs that are not zero, and where their weights start
+    active: Mat = scratch(2, STANDING)  # the inputs that are not zero, and where their weights start
     fresh: Weighing = scratch(Weighing, saved="fresh_weighing")
+
+
+@inline
+def longest_wait(count: float) -> float:
+    """For how many more values an answer may serve, when a channel has had so many."""
+    return min(_LONGEST_WAIT, math.floor(_WAIT_SHARE * count))
 
 
 @kernel
@@ -58,23 +66,16 @@ def _layer(weigher: Weigher, at: int, inputs: Vec, count: int, least: float, out
     """out = the inputs, raised to `least`, times the layer that starts `at`, plus its constants."""
     values, starts = weigher.active[0], weigher.active[1]
     used = 0
-    for i in range(count + 1):
-        values[used] = max(least, inputs[i]) if i < count else 1.0
+    for i in range(count):
+        values[used] = max(least, inputs[i])
         starts[used] = float(at + i * width)
         used += values[used] != 0.0
     address = weigher.address[0]
-    for c in range(0, width, 32):
-        s0 = s1 = s2 = s3 = splat_wide(0.0)
+    for c in range(0, width, SINGLES_WIDTH):
+        sums = load_singles(address, at + count * width + c)
         for i in range(used):
-            value, first = values[i], int(starts[i]) + c
-            s0 = s0 + value * load_singles(address, first)
-            s1 = s1 + value * load_singles(address, first + 8)
-            s2 = s2 + value * load_singles(address, first + 16)
-            s3 = s3 + value * load_singles(address, first + 24)
-        store_wide(out, c, s0)
-        store_wide(out, c + 8, s1)
-        store_wide(out, c + 16, s2)
-        store_wide(out, c + 24, s3)
+            sums = add_singles(sums, values[i], load_singles(address, int(starts[i]) + c))
+        store_singles(out, c, sums)
 
 
 @kernel

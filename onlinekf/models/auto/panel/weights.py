@@ -6,7 +6,9 @@ from importlib import resources
 
 import numpy as np
 
-from ....runtime.pointers import Array, pin
+from ....runtime.packed import aligned
+from ....runtime.pointers import Array
+from ....runtime.singles import pin
 from .weigher import WEIGHT_COUNT
 
 NAME = "weights.bin"
@@ -28,7 +30,9 @@ def read_weights() -> Array:
     body = data[:-_DIGEST]
     if len(body) != 4 * WEIGHT_COUNT or hashlib.sha256(body).digest() != data[-_DIGEST:]:
         raise RuntimeError(f"Auto's weights are damaged: the size or checksum of {file} is wrong; {remedy}")
-    return np.frombuffer(body, "<f4").astype(np.float32)
+    weights = aligned(WEIGHT_COUNT // 2).view(np.float32)
+    weights[:] = np.frombuffer(body, "<f4")
+    return weights
 
 
 @functools.cache

@@ -8,7 +8,7 @@ clues are what those imply, since the channel's last value.
 
 import math
 
-from ....linalg.dense import add, add_product, clear, copy, one_if, padded
+from ....linalg.dense import add, add_product, clear, copy, one_if, padded, scale
 from ....linalg.givens import include, leverage, solve
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import Mat, Vec, corner
@@ -21,9 +21,10 @@ SHOCKS, DEVIATIONS, IMPLIED = 0, 1, 2  # rows of the table; the implied shocks a
 KNOWN = 4  # 1 where a shock was seen, and in the next row where a deviation was
 LEADS = 6  # two rows
 DECAYS = 0.6, 0.92, 1.0  # of the sums of implied shocks
-LEAD_RIDGE, JOINT_RIDGE, FILL_RIDGE = 100.0, 2.0, 5.0  # in typical rows
+LEAD_RIDGE, JOINT_RIDGE, FILL_RIDGE = 100.0, 5.0, 5.0  # in typical rows
 _LEAD_MEMORY, _JOINT_MEMORY, _FILL_MEMORY = 1500.0, (800.0, 2000.0), 3000.0  # rows
-_FILL_OUTLIER = 3.0  # an error beyond so many of those expected counts for less
+_FILL_OUTLIER = 6.0  # an error beyond so many of those expected counts for less
+_BY_CHANCE = 8.0, 16.0, 60.0  # what useless clues explain in each group, whose far examples overlap
 _RECENT_KEPT = 0.975  # of the recent shocks' weight, at each row
 _PERIOD = 128  # rows between two acts of forgetting
 _WILD = 5.0  # a row with a larger shock or deviation counts as if scaled down to this
@@ -215,6 +216,10 @@ def learn_fill(auto: AutoState, j: int, band: int, row: Vec, error: float, devia
             auto.work.zeros,
         )
     solve(corner(fill, 2, 0), f.CLUES, fill[1])
+    explained = 0.0
+    for c in range(f.CLUES):
+        explained += fill[0, c] * fill[2 + c, f.CLUES] ** 2
+    scale(fill[1], max(0.0, 1.0 - _BY_CHANCE[f.group_of(band)] / explained), 8)  # James and Stein's rule
 
 
 @inline
@@ -240,11 +245,12 @@ def note_shock(auto: AutoState, j: int, value: float, expected: float, learning:
 
 
 @inline
-def sum_clues(channel: Channel, table: Mat, j: int) -> None:
-    """After `imply`."""
+def sum_clues(channel: Channel, table: Mat, j: int, observed: bool) -> None:
+    """After `imply`. A row in which nothing is `observed` says nothing new."""
     for k in range(3):
         channel.sums[k] = DECAYS[k] * channel.sums[k] + table[IMPLIED, j] * channel.shock_size
-    channel.level_clue = table[IMPLIED + 1, j] * channel.spread
+    if observed:
+        channel.level_clue = table[IMPLIED + 1, j] * channel.spread
 
 
 @inline

@@ -6,7 +6,7 @@ inverse of its variance, so the ridge is a prior on the coefficients, whose zero
 
 import math
 
-from ....linalg.dense import clear, copy, padded
+from ....linalg.dense import clear, copy, mix, padded
 from ....linalg.givens import include, leverage, solve
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import Mat, Vec, corner, tail
@@ -16,12 +16,10 @@ from ..layout import AutoState
 from ..panel.layout import CELLS, SEASONS, locate
 from .profiles import is_ready, profile_of, read
 
+RIDGE = 20.0  # the inverse of a coefficient's prior variance
 # Of a pair, the first is for the next row, and the second for the further bands.
-RIDGE = 30.0, 20.0  # the inverse of a coefficient's prior variance
 _MEMORY = 1500.0, 2000.0  # examples
-_YOUTH = 0.3  # early examples fade faster, by this power of their number, as their features had not settled
-_OUTLIER = 6.0, 3.0  # an error beyond so many of those expected counts for less
-_UNSETTLED = 30.0  # examples that the past is worth when a season is found
+_OUTLIER = 9.0, 3.0  # an error beyond so many of those expected counts for less
 _LASTING = 4.0  # rows for which the other channels' deviations go on pushing
 _FOUND_SCALE = 5.0  # a season that was found in the data is likely to matter, so its step has a wider prior
 _PERIOD = 64  # examples between two acts of forgetting
@@ -78,7 +76,7 @@ def _row(auto: AutoState, example: Vec) -> Vec:
     return row
 
 
-@inline
+@kernel
 def predict(auto: AutoState, j: int, band: int, example: Vec, effects: Vec) -> float:
     """The change that the example expects if the inputs hold. `effects` gets those of their changes."""
     d = f.feature_count(auto)
@@ -88,6 +86,18 @@ def predict(auto: AutoState, j: int, band: int, example: Vec, effects: Vec) -> f
     leverage(auto.regressions.information[j * f.BANDS + band], triangle, row, d, padded(d + 1), auto.work.zeros)
     solve(corner(triangle, d - k, d - k), k, effects)
     return -row[d]
+
+
+@inline
+def predict_between(auto: AutoState, j: int, horizon: float, example: Vec, effects: Vec) -> float:
+    """The same, from the two bands around the example's horizon."""
+    near, far, along = f.bands_around(horizon)
+    change = predict(auto, j, near, example, effects)
+    if along:
+        change = mix(change, predict(auto, j, far, example, auto.work.far_effects), along)
+        for i in range(auto.inputs):
+            effects[i] = mix(effects[i], auto.work.far_effects[i], along)
+    return change
 
 
 @kernel
@@ -111,41 +121,8 @@ def forget(
         )
 
 
-@inline
-def _forget_band(auto: AutoState, j: int, band: int, keep: float) -> None:
-    d = f.feature_count(auto)
-    weights = auto.regressions.information[j * f.BANDS + band]
-    forget(
-        weights,
-        f.triangle_of(auto, j, band),
-        d,
-        f.INPUTS,
-        padded(d + 1),
-        keep,
-        RIDGE[min(band, 1)],
-        auto.work.spare,
-        auto.work.zeros,
-    )
-
-
 @kernel
-def unsettle(auto: AutoState, number: int) -> None:
-    """A new season changes what all features mean, so little of the past stays; and none of the old season's."""
-    first = f.far_columns(number)
-    for j in range(0 if auto.asleep else auto.channels):
-        for band in range(f.BANDS):
-            record = auto.regressions.bands[j * f.BANDS + band]
-            keep = min(1.0, _UNSETTLED / (1.0 + min(record.seen, 2000.0)))
-            _forget_band(auto, j, band, keep)
-            record.seen = min(record.seen, _UNSETTLED)
-        for c in range(f.FAR_EACH):
-            auto.regressions.own[j, first + c] = 0.0
-
-
-@kernel
-def learn(
-    auto: AutoState, j: int, band: int, example: Vec, change: float, expected: float, deviation: float, share: float
-) -> None:
+def learn(auto: AutoState, j: int, band: int, example: Vec, change: float, expected: float, deviation: float) -> None:
     """`deviation` is the size of error to expect. A far larger one counts for less, as do wild features."""
     d = f.feature_count(auto)
     k = auto.inputs
@@ -153,18 +130,19 @@ def learn(
     weights = auto.regressions.information[j * f.BANDS + band]
     row = _row(auto, example)
     size = abs(change - expected) / (deviation * _OUTLIER[min(band, 1)])
-    weight = share / (deviation * deviation * (1.0 if size < 1.0 else size if size < 4.0 else size * size / 4.0))
+    weight = 1.0 / (deviation * deviation * (1.0 if size < 1.0 else size if size < 4.0 else size * size / 4.0))
     for i in range(k):
         row[d - k + i] = input_change(auto, example, i)
     for c in range(f.INPUTS, d):  # an input's ridge is in its own unit, which its first move shows
         if weights[c] == 0.0:
             weights[c] = 0.1 * weight * row[c] * row[c]
     row[d] = change
-    include(weights, f.triangle_of(auto, j, band), row, weight, d, padded(d + 1), auto.work.zeros)
-    record.seen += share
-    if share == 1.0 and int(record.seen) % _PERIOD == 0:
+    triangle = f.triangle_of(auto, j, band)
+    include(weights, triangle, row, weight, d, padded(d + 1), auto.work.zeros)
+    record.seen += 1.0
+    if int(record.seen) % _PERIOD == 0:
         keep = 1.0 - _PERIOD / _MEMORY[min(band, 1)]
-        _forget_band(auto, j, band, keep * (1.0 - _YOUTH * _PERIOD / (record.seen + 2.0 * _PERIOD)))
+        forget(weights, triangle, d, f.INPUTS, padded(d + 1), keep, RIDGE, auto.work.spare, auto.work.zeros)
 
 
 @inline

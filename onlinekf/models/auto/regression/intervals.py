@@ -15,7 +15,6 @@ from ..panel.knots import RUNGS, deviation_of
 from ..panel.layout import CELLS, SEASONS, locate
 from .profiles import is_ready, profile_of, read
 
-CERTAIN = 0.1  # one-step errors below this share of a typical change leave nothing to explain
 FIRST_LADDER = -4.2, -2.2, -0.8, 0.0, 0.8, 2.2, 4.2  # in mean absolute errors: a little wider than a Gaussian's
 _FAST_SHARE, _MEDIUM_SHARE = 0.55, 0.35  # of the next row's unit. They halve in 8 rows and in 100
 _PERSISTENCE_GAIN = 1.2

@@ -17,7 +17,7 @@ _FAST_RATE, _MEDIUM_RATE, _SLOW_RATE, _PHASE_RATE = 0.2, 0.02, 0.003, 0.03  # of
 _LARGEST_ERROR = 8.0  # times their size so far
 _PROFILE_RATES = 0.35, 0.05, 0.35, 0.1  # for a cycle: the first season's fast and slow profile, then the others'
 _SHORTFALL_RATE, _LEAST_HEIGHT = 0.2, 0.3  # the second, in spreads, keeps the ratio steady where a profile is low
-_EXCESS, _TAMED = 3.0, 6.0  # in expected errors: what lies beyond is a feature; and is kept out of means and profiles
+_EXCESS = 3.0  # in expected errors: what lies beyond is a feature, so that a spike can be undone
 _BASELINE_RATE = 0.015  # fixed, as a changing filter would bend the period of what passes through it
 _YOUNG = 6.0, 4.0, 2.5, 1.0  # over the count, while that is more: the means differ from the start
 
@@ -148,7 +148,7 @@ def remember(auto: AutoState, j: int, value: float, error: float, learning: bool
     grown = math.sqrt(channel.age) if auto.asleep else growth(auto.regressions, j, channel.age)
     deviation = grown * max(unit_of(channel, channel.age), channel.slow_error)
     own[f.EXCESS] = error - clip(error, _EXCESS * deviation) if deviation > 0.0 else 0.0
-    tame = value - (error - clip(error, _TAMED * deviation) if deviation > 0.0 and channel.count > 7.0 else 0.0)
+    tame = value - error if auto.panels.of[j].suspect_lag else value  # what the panel keeps back, so do the means
     if channel.count > 0.0:
         per_row = 1.0 / grown if auto.asleep else growth(auto.regressions, j, 1.0) / grown
         _sizes(auto, j, change, error * per_row, learning)
