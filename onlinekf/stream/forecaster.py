@@ -22,7 +22,7 @@ from .layout import Laid, report
 from .results import Cells, Distribution, Replay, Smoothed, paths, with_cells
 from .summary import Parameter, Summary, summarise
 from .tables import Names, Table, as_table, matched
-from .timed import Timed
+from .timed import Timed, without_date
 
 MAX_HORIZON = 1_000_000
 NOTHING: Any = object()
@@ -168,7 +168,7 @@ class Forecaster(Timed, RiverForecaster):
             self._future(1, None)
         quick = (x is None and not inputs.size) or inputs.policy == "ignore" or inputs.take(x)
         if not quick or (first := self._family.predict(self._buffer)) != first:
-            inputs.target[:] = self._known_inputs(self._read_inputs(x))[0]
+            inputs.target[:] = self._known_inputs(self._read_inputs(without_date(x)[0]))[0]
             first = self._family.predict(self._buffer)
         y = self._y
         if y.size == 1 and y.kind is dict:

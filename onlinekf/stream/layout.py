@@ -36,11 +36,15 @@ def _calendar(plan: Plan, counts: Array) -> Array:
     """For each step: where the next stands on the local clock, and the rows in a day, week and year; or NaN."""
     owner = np.repeat(np.arange(len(counts)), counts)  # a gap goes with the row that ends it
     ahead, found = np.arange(len(owner)) - np.cumsum(counts)[owner] + 2, np.full((len(owner), 4), np.nan)
-    stops = [*(first for first, _ in plan.grids[1:]), len(counts)]
-    for (first, grid), stop in zip(plan.grids, stops, strict=True):
-        if grid:
-            part = slice(*np.searchsorted(owner, [first, stop]))
-            found[part, 0], found[part, 1:] = positions(grid, plan.times.take(owner[part]), ahead[part]), grid.cycles()
+    grids = {grid.freq: grid for _, grid in plan.grids if grid}
+    codes = {freq: code for code, freq in enumerate(grids)}
+    starts = np.searchsorted(owner, [first for first, _ in plan.grids])
+    by_step = np.repeat(
+        [codes[grid.freq] if grid else -1 for _, grid in plan.grids], np.diff(starts, append=len(owner))
+    )
+    for code, grid in enumerate(grids.values()):
+        part = by_step == code
+        found[part, 0], found[part, 1:] = positions(grid, plan.times.take(owner[part]), ahead[part]), grid.cycles()
     return found
 
 

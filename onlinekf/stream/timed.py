@@ -47,6 +47,14 @@ def _reader(example: Any) -> Callable[[Any], float]:
     return (lambda t: float(t) if type(t) is kind else nan) if isinstance(example, numbers.Real) else _unknown
 
 
+def without_date(x: Any) -> tuple[Any, Any]:
+    """A row of inputs less its one date, and that date or None."""
+    names = [name for name in x if isinstance(x[name], dt.date | np.datetime64)] if isinstance(x, dict) else []
+    if len(names) != 1:
+        return x, None
+    return {name: value for name, value in x.items() if name != names[0]}, x[names[0]]
+
+
 def _timeline(
     clock: Clock, latest: Latest | None, horizon: int, first: int, when_open: bool = False
 ) -> tuple[Times | None, Dress | None]:
@@ -171,13 +179,17 @@ class Timed(Compiled):
         cells[TIME], cells[LOCAL_TIME], cells[TIMED] = now, now + offset, cells[ROWS]
         return True
 
-    def _time_of_row(self, y: Any, t: Any) -> Any:
-        """A row of a pandas frame has its time as its name."""
-        return y.name if t is None and self.freq is not None and is_date(getattr(y, "name", None)) else t
+    def _inputs_and_time(self, y: Any, x: Any, t: Any) -> tuple[Any, Any]:
+        """A row's time may also be its name, in a pandas frame; or the one date among its inputs, in river's data."""
+        x, date = without_date(x)
+        if t is None and self.freq is not None and is_date(getattr(y, "name", None)):
+            return x, y.name
+        return x, date if t is None else t
 
     def _learn_carefully(self, y: Any, x: Any, t: Any) -> None:
         """For a row of a new kind, with new names or an unusual time; or a bad one."""
-        if self._time_of_row(y, t) is None:
+        x, t = self._inputs_and_time(y, x, t)
+        if t is None:
             self._enter(y, x)
             self._family.learn(self._buffer)
             return
@@ -186,7 +198,7 @@ class Timed(Compiled):
 
     def _arranged_row(self, y: Any, x: Any, t: Any, **options: Any) -> Laid:
         """`_arranged`, for one row."""
-        t = self._time_of_row(y, t)
+        x, t = self._inputs_and_time(y, x, t)
         times = None if t is None else read_times([t])
         row, inputs = as_row(y, self._y.role, self._y.names)._replace(times=times), self._read_inputs(x)
         laid = self._admitted(row, inputs, self._plan(times, True), **options)

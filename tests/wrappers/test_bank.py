@@ -128,3 +128,19 @@ def test_lanes_whose_product_of_variances_would_overflow():
     prototype = okf.KalmanFilter(okf.StateSpace.local_level(1e20, 1.0, cov0=1.0))
     Y = 1e10 * np.random.default_rng(0).standard_normal((24, 64, 1))
     close(okf.Bank(prototype).replay_panel(Y).loglik, sum(prototype.clone().replay(y).loglik for y in Y.T[0]))
+
+
+def test_only_a_key_with_a_slow_channel_pays_for_one(tmp_path):
+    rng = np.random.default_rng(0)
+    keys, Y = np.tile(np.arange(700), 60), blank(rng.normal(size=(42_000, 3)).cumsum(axis=0), 0.1)
+    Y[np.flatnonzero(keys == 650)[np.arange(60) % 5 > 0], 2] = np.nan
+    bank = okf.Bank(okf.VARMA(), threads=2)
+    bank.learn_many(keys[:21_000], Y[:21_000])
+    okf.save(bank, tmp_path / "bank")
+    bank = okf.load(tmp_path / "bank")
+    bank.learn_many(keys[21_000:], Y[21_000:])
+    for key in 0, 650:
+        (alone := okf.VARMA()).learn_many(Y[keys == key])
+        np.testing.assert_array_equal(bank[key].ar, alone.ar)
+        close(bank.forecast(3)[:, key], alone.forecast(3))
+    assert len(pickle.dumps(bank)) < 700 * 2000

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...runtime.pointers import Array
 from .calendar import Frequency, weekday
 from .hours import Hours
-from .stamps import DAY, MICROSECOND, Dress, Times, offsets
+from .stamps import DAY, EPOCH, MICROSECOND, Dress, Times, offsets
 
 MAX_JUMP = 100_000  # periods, on a grid that was given
 LONGEST_GAP = 1000  # rows, on one that was inferred: a longer gap counts as this long
@@ -76,7 +76,7 @@ def guess(stamps: list[Stamp], numeric: bool) -> Frequency | None:
         return Frequency(float(f"{step:.{9 if exact else 2}g}"))
     for months, name in (1, "M"), (2, "2M"), (3, "Q"), (4, "4M"), (6, "6M"), (12, "Y"):
         if abs(step / DAY - 30.44 * months) < 3:
-            dates = [(dt.datetime(1970, 1, 1) + local * MICROSECOND) for _, local in stamps]
+            dates = [EPOCH + local * MICROSECOND for _, local in stamps]
             if side := _business_side(dates):
                 return Frequency(f"{name[:-1]}B{name[-1]}{side}")
             monthly = any(len({(date + dt.timedelta(shift)).day for date in dates}) == 1 for shift in (0, 1))
@@ -156,13 +156,23 @@ class Clock:
             warnings.warn(message, stacklevel=6)
         self.warned = True
 
+    def _confirms_grid(self, before: Stamp, now: Stamp) -> bool:
+        """Is this exactly one period, so that a new guess would say nothing new?"""
+        if not (grid := self.grid):
+            return False
+        if grid.even:
+            return now[0] - before[0] == grid.step
+        then, date = EPOCH + before[1] * MICROSECOND, EPOCH + now[1] * MICROSECOND
+        months = 12 * (date.year - then.year) + date.month - then.month
+        return months == grid.months > 0 and date.day == then.day and "B" not in grid.freq
+
     def advance(self, before: Stamp, now: Stamp, numeric: bool) -> tuple[float, bool]:
         """`steps` for one row, which may change this very clock."""
         if self.grid and self.grid.weekdays and weekday(now[1]) > 4:
             self.grid = Frequency("D")
         if self.sample is not None:
             self.sample = sample = [*(self.sample or [before]), now]
-            if not (self.grid and self.grid.intraday and now[0] - before[0] == self.grid.step):
+            if not self._confirms_grid(before, now):
                 self.grid = guess(sample, numeric) or self.grid
                 if (
                     self.rule == "rows"

@@ -23,7 +23,7 @@ from ...stream.layout import Laid, report
 from ...stream.results import Replay
 from ...stream.tables import Names, Table
 from ...stream.time.calendar import Frequency
-from ..monitor.monitor import Monitor
+from ..monitor.monitor import Monitor, go_silent
 from ..monitor.results import Alarm, Incident, Watched
 from .clocks import KeyClocks, checked_duration
 from .keys import Keys, key_list, long_frame, read_keys
@@ -363,3 +363,8 @@ def _blanked(out: Pass, rows: Any) -> Pass:
 def rejected_rows(bank: Bank) -> list[int]:
     """Which rows of the latest call's table were left out."""
     return bank._rejected_rows
+
+
+def key_goes_silent(bank: Bank[Monitor], key: Hashable, since: Any, now: Any) -> list[Alarm]:
+    """See `Watch.go_silent`."""
+    return go_silent(bank[key], since, now, bank._members.watch_of(key))

@@ -58,6 +58,9 @@ class Forecasters:
     def watches(self) -> Iterable[Watch]:
         return ()
 
+    def watch_of(self, key: Hashable) -> Watch | None:
+        return None
+
     def set_frozen(self, value: float) -> None:
         self.stack.stepper().state["frozen"] = self.stack.field("frozen")[:] = value
 
@@ -138,6 +141,9 @@ class Monitors(Forecasters):
 
     def watches(self) -> Iterable[Watch]:
         return self.own.values()
+
+    def watch_of(self, key: Hashable) -> Watch:
+        return self.own[key]
 
     def set_frozen(self, value: float) -> None:
         super().set_frozen(value)
