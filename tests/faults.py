@@ -46,3 +46,16 @@ def noise(kind, shape, seed=0):
             row *= np.sqrt(variance)
             variance = 0.05 + 0.1 * row**2 + 0.85 * variance
     return values
+
+
+def quiet_server(make, seed=0):
+    """A regular daily load by the minute, with a short dip or surge of 6 to 12 deviations twice a day."""
+    rng, minutes = np.random.default_rng(seed), np.arange(20 * 1440)
+    values = 100 + 30 * np.sin(minutes * np.pi / 720) + rng.normal(size=len(minutes))
+    starts = np.arange(1440, len(minutes) - 720, 720) + rng.integers(0, 600, 37)
+    for start in starts:
+        values[start : start + rng.integers(1, 8)] += rng.choice([-1, 1]) * rng.uniform(6, 12)
+    alarms = make().replay(values, t=np.datetime64("2024-01-01T00:00") + minutes).alarms
+    after = np.array([alarm.row for alarm in alarms])[:, None] - starts
+    near = (after >= 0) & (after < 20)
+    return {"recall": float(near.any(axis=0).mean()), "precision": float(near.any(axis=1).mean())}

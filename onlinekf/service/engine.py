@@ -185,13 +185,17 @@ class Engine:
                 saved = self.feeds[key].dump()
             with contextlib.suppress(OSError):  # its rows stay in the journal
                 self.store.save(key, saved)
-                del self._unsaved[key]
+                self._unsaved.pop(key, None)
 
     def _patrol(self) -> None:
         self._round = self._round or list(self.feeds.values())
         for feed in self._round[-_PATROLLED:]:
             with self.lock:
-                self._announce("alarms", feed.silence())
+                alarms, incidents = feed.silence()
+                self._announce("alarms", alarms)
+                self._announce("incidents", incidents)
+                if alarms and self.store.path:  # the journal has only rows
+                    self._due[feed.key] = None
                 for visitor in self.visitors:
                     visitor(feed)
         del self._round[-_PATROLLED:]

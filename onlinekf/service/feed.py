@@ -3,8 +3,6 @@
 import collections
 import dataclasses
 import datetime as dt
-import math
-import time
 from typing import Any
 
 import numpy as np
@@ -13,12 +11,14 @@ import onlinekf as okf
 
 from ..io import checkpoint
 from ..io.tables.times import instant
+from ..stream.access.facts import facts
 from ..stream.frames import headings
+from ..wrappers.monitor.monitor import go_silent
 from ..wrappers.monitor.records import IncidentNews, Record, alarm_record, incident_record, plain
 from . import limits
 from .readings import Reading
+from .rhythm import Rhythm
 
-_LEAST_SILENCE, _SILENT_STEPS, _MARGIN = 3.0, 8, 1.5  # seconds; usual steps; and over the longest so far
 _FEWEST_ROWS = 8  # that show a step
 
 
@@ -38,7 +38,7 @@ class Feed:
         self.silent = False
         self._ring = np.full((limits.HISTORY, 1), np.nan)  # the instant of each row, and then its values
         self._news = IncidentNews(self.monitor.incidents)
-        self._heard = time.monotonic()
+        self._rhythm = Rhythm()
 
     def dump(self) -> bytes:
         own = {name: getattr(self, name) for name in ("names", "rows", "silent")}
@@ -52,6 +52,7 @@ class Feed:
         feed.names, feed.rows, feed.silent, feed._ring = own["names"], own["rows"], own["silent"], own["ring"].copy()
         feed.latest = Reading.load(key, own["latest"]).time
         feed.alarms.extend(own["alarms"])
+        feed._rhythm.note(feed.latest, feed.history()[:, 0].tolist())
         return feed
 
     def has_passed(self, reading: Reading) -> bool:
@@ -69,11 +70,14 @@ class Feed:
             self._ring = np.c_[self._ring, np.full((limits.HISTORY, len(new)), np.nan)]
         place = self.rows + 1 if when is None else instant(when)
         self._ring[self.rows % limits.HISTORY] = [place, *map(reading.values.get, self.names)]
-        self.rows, self.latest, self._heard = self.rows + 1, when, time.monotonic()
-        raised, was_silent, self.silent = self.monitor.alarms, self.silent, False
+        self.rows, self.latest, self.silent = self.rows + 1, when, False
+        self._rhythm.note(when, [place])  # type: ignore[list-item]
+        return self._news_of(self.monitor.alarms)
+
+    def _news_of(self, raised: list[okf.Alarm]) -> tuple[list[Record], list[Record]]:
         if not raised and not self._news.open:
             return [], []
-        alarms = [self._record(alarm) for alarm in raised if not (was_silent and alarm.kind == "silent")]
+        alarms = [self._record(alarm) for alarm in raised]
         self.alarms.extend(alarms)
         return alarms, [self._keyed(record) for record in self._news.of(self.monitor.incidents)]
 
@@ -100,19 +104,12 @@ class Feed:
         values = self._ring[(self.rows - 1) % limits.HISTORY, 1:].tolist()
         return dict(zip(self.names, map(plain, values), strict=True))
 
-    def silence(self) -> list[Record]:
-        """The alarms of a feed that has just been quiet for too long, by the wall clock."""
-        waited = time.monotonic() - self._heard
-        if self.silent or waited < _LEAST_SILENCE or self.rows < _FEWEST_ROWS or not isinstance(self.latest, dt.date):
-            return []
-        steps = np.diff(self.history()[:, 0])
-        if waited < max(_SILENT_STEPS * np.median(steps), _MARGIN * steps.max()):
-            return []
-        self.silent, now = True, self.latest + dt.timedelta(seconds=round(waited))
-        expected = zip(self.monitor.names, self.monitor.model.forecast_dist(1).mean[0].tolist(), strict=True)
-        alarms = [okf.Alarm(0, now, name, "silent", math.nan, mean, 0, self.latest) for name, mean in expected]
-        self.alarms.extend(records := [self._record(alarm) for alarm in alarms])
-        return records
+    def silence(self) -> tuple[list[Record], list[Record]]:
+        """The alarms and the incident of a feed that has just been quiet for too long, by the wall clock."""
+        if self.silent or self.rows < _FEWEST_ROWS or not self._rhythm.goes_silent(facts(self.monitor).grid):
+            return [], []
+        self.silent = True
+        return self._news_of(go_silent(self.monitor, self.latest, self._rhythm.now()))
 
     def band(self, horizon: int | str, level: float) -> tuple[list[Any], list[str], np.ndarray]:
         """The coming times, or else numbers; the channels; and (rows, channels, 3), with NaN for what is not known."""

@@ -33,11 +33,6 @@ def overview(engine: Engine, search: str) -> Record:
         feeds = list(engine.feeds.values())
         troubled = [feed for feed in feeds if feed.in_incident or feed.silent]
         incidents = [each for feed in troubled[:_LISTED] for each in feed.incidents() if each["event"] == "opened"]
-        incidents += [
-            {"key": feed.key, "since": plain(feed.latest), "channels": feed.names, "kinds": ["silent"]}
-            for feed in troubled[:_LISTED]
-            if feed.silent
-        ]
         found = [feed for feed in feeds if any(search.lower() in name.lower() for name in (feed.key, *feed.names))]
         found.sort(key=lambda feed: (not (feed.in_incident or feed.silent), feed.key))
         listed = [_summary(feed) for feed in found[:_LISTED]]

@@ -25,7 +25,7 @@ def feed(rows=60, name="feed.csv"):
 
 
 def parse(text):
-    return pd.read_csv(io.StringIO(text), index_col=0, float_precision="round_trip")
+    return pd.read_csv(io.StringIO(text), index_col=0)
 
 
 def test_run_is_replay(cli, tmp_path):

@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import onlinekf as okf
 
+from .. import faults
 from ..support import scoreboard
 from .test_monitor import broken, plant
 
@@ -45,3 +47,24 @@ def test_the_scoreboard():
     score = scoreboard("score_faults")
     found = score.plant(okf.Monitor, sorted(score.DATA.glob("plant_[0-9]*")))
     assert found["detected"] >= 0.68 and found["false"] <= 0.01 and found["incidents"] <= 3
+
+
+@pytest.mark.parametrize("step", ["h", "10min"])
+def test_closed_times_are_silent_only_the_first_time_and_hide_no_outage(step):
+    times = pd.date_range("2024-01-01", "2024-02-24", freq=step)
+    times = times[(times.day_of_week < 5) & (times.hour >= 6) & (times.hour < 22)]
+    feed = pd.Series(np.random.default_rng(0).normal(size=len(times)), times)
+    feed = feed.drop(feed["2024-02-20 07:00":"2024-02-20 20:00"].index)
+    days = [f"{alarm.since:%m-%d}" for alarm in okf.Monitor().replay(feed).alarms if alarm.kind == "silent"]
+    assert set(days) <= {"01-01", "01-06", "02-20"} and (step == "h" or "02-20" in days)
+
+
+def test_a_fault_in_one_channel_raises_nothing_in_a_smooth_neighbour():
+    rng, day = np.random.default_rng(0), np.arange(6000)[:, None] * np.pi / 48
+    values = 10 * np.sin(day + [0, 0.3]) + 0.02 * rng.normal(size=(6000, 2)).cumsum(axis=0)
+    values[[3000, 3001, 3002, 4500], 0] = -9999
+    assert {alarm.channel for alarm in okf.Monitor().replay(values).alarms if alarm.row >= 3000} == {0}
+
+
+def test_small_frequent_events_on_a_quiet_server_are_caught():
+    assert faults.quiet_server(okf.Monitor)["recall"] > 0.7

@@ -55,7 +55,9 @@ def _rmse(errors: np.ndarray) -> float:
 
 
 def _score(tested: okf.Backtest) -> str:
-    return f"RMSE {tested.ratio.mean():.2f} of the last value's; {tested.coverage.mean():.0%} inside the {_LEVEL:.0%} band"
+    return (
+        f"RMSE {tested.ratio.mean():.2f} of the last value's; {tested.coverage.mean():.0%} inside the {_LEVEL:.0%} band"
+    )
 
 
 def _forecast(panel: Any) -> None:
@@ -116,7 +118,9 @@ def show(plot: str | None) -> None:
     write("Two real feeds that ship with river. Nothing below has any settings.\n\n")
     _forecast(panels[0])
     times, flow = _feed()
-    write(f"\nWaterFlow, in l/s: {len(flow):,} hours in a pipeline, of which {np.isnan(flow).sum()} were not recorded\n")
+    write(
+        f"\nWaterFlow, in l/s: {len(flow):,} hours in a pipeline, of which {np.isnan(flow).sum()} were not recorded\n"
+    )
     write(f"  Backtest, a day ahead: {_score(okf.backtest(okf.Auto(), flow, _HORIZON, t=times))}.\n")
     _fill(panels[1], times, flow)
     _watch(panels[2], times, flow)

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import json
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,67 +14,92 @@ import onlinekf as okf
 
 from ...io import plots
 from ...io.tables.sheet import Options
+from ...service.rhythm import Rhythm
 from ...stream.batch import Batch
+from ...stream.time.calendar import Frequency
+from ...wrappers.bank.bank import key_goes_silent
 from ...wrappers.monitor.layout import KINDS
-from ...wrappers.monitor.records import IncidentNews, Record, alarm_record
-from ...wrappers.monitor.results import Alarm, draw
-from ..console import StateConflict, usage
+from ...wrappers.monitor.monitor import go_silent
+from ...wrappers.monitor.records import IncidentNews, alarm_record
+from ...wrappers.monitor.results import Alarm, Incident, draw
+from .. import memory
+from ..console import StateConflict, UsageError, usage
 from ..job import Job
 from ..pipeline import Feed, closing_with
 from ..report import Report
-from ..silence import HEARTBEAT, Silence, seconds
 
 _PLOTTED = 20_000
+_HEARTBEAT = 0.2  # seconds between looks at the clock
+_FEW_ROWS = 8  # that arrive together; more are a backlog
+
+
+class _Writer:
+    """A line for each alarm; or, with `incidents`, one when an incident opens and one when it ends."""
+
+    def __init__(self, feed: Feed, path: str | None, model: Any, incidents: bool) -> None:
+        self._feed, self._live = feed, feed.table.sheet.source.live
+        self._out = feed.open_output(path, "", cuts=not self._live)  # a pipe's rows will not come again
+        self._news = IncidentNews(model.incidents) if incidents else None
+        self.counts = collections.Counter[tuple[Any, str]]()
+
+    def write(self, alarms: list[Alarm], incidents: Iterable[Incident]) -> None:
+        self.counts.update((alarm.channel, alarm.kind) for alarm in alarms)
+        if records := list(self._news.of(incidents) if self._news else map(alarm_record, alarms)):
+            self._out.write("".join(json.dumps(record) + "\n" for record in records))
+        if records and self._live:
+            self._feed.save_soon()
+
+
+def _seconds(text: str) -> float:
+    try:
+        span = Frequency(float(text) if text[-1:].isdigit() else text)
+    except ValueError:
+        raise UsageError(f"--silence takes a duration such as 30s or 5min, not {text!r}") from None
+    return span.step if span.numeric else span.step / 1e6
+
+
+def _note_arrivals(rhythms: dict[Any, Rhythm], batch: Batch) -> None:
+    seen = ~np.isnan(batch.values).all(axis=1)
+    for key, rows in batch.by_key().items():
+        instants = (batch.t.utc[rows][seen[rows]] / 1e6).tolist() if batch.t else []
+        rhythms[key].note(batch.times[rows[-1]], instants, len(rows) <= _FEW_ROWS)
+
+
+def _silence(model: Any, key: Any, since: Any, now: Any) -> list[Alarm]:
+    return key_goes_silent(model, key, since, now) if isinstance(model, okf.Bank) else go_silent(model, since, now)
 
 
 def watch(job: Job, options: Options, false_alarms: float | None, silence: str | None, incidents: bool) -> None:
-    job, limit = job.checked(), None if silence is None else seconds(silence)
+    job, limit = job.checked(), None if silence is None else _seconds(silence)
     with Feed(job.file, job.state, job.follow) as feed:
         job, model = _starting_model(job, feed, false_alarms)
         table = feed.open_table(job.reading(options), timed=True, grows=True)
         source, known = table.sheet.source, list(model.names)
         if known and not table.long and not set(known) & set(table.names):
             raise StateConflict(f"the columns {table.names} contradict the saved monitor, which has {known}")
-        source.heartbeat = HEARTBEAT if source.live else 0.0
-        out = feed.open_output(job.out, "", cuts=not source.live)  # a pipe's rows will not come again
-        quiet = Silence(limit, feed.step, (feed.saved or {}).get("silent", ()))
-        report, counts = Report(feed, job.plot, _PLOTTED), collections.Counter[tuple[Any, str]]()
-
-        news = IncidentNews(model.incidents)
-
-        def write(records: list[Record]) -> None:
-            if records:
-                out.write("".join(json.dumps(record) + "\n" for record in records))
-            if records and source.live:
-                feed.save_soon()
-
-        def say(alarms: list[Alarm]) -> None:
-            counts.update((alarm.channel, alarm.kind) for alarm in alarms)
-            write([alarm_record(alarm) for alarm in alarms if not incidents or not alarm.incident])
+        memory.check_channels(len(table.names))
+        for key in {key: None for (key, _), _ in (feed.saved or {}).get("silent", ())}:  # format 2 kept these apart
+            _silence(model, key, *[feed.saved and feed.saved["last"].get(key)] * 2)
+        source.heartbeat = _HEARTBEAT if source.live else 0.0
+        writer, report = _Writer(feed, job.out, model, incidents), Report(feed, job.plot, _PLOTTED)
+        rhythms = collections.defaultdict[Any, Rhythm](Rhythm)
 
         def idle() -> None:
-            for key, since, time in quiet.overdue():
-                monitor = model[key] if job.key else model
-                reported = {alarm.channel for alarm in monitor.active if alarm.kind == "silent"}
-                expected = zip(monitor.names, monitor.model.forecast_dist(1).mean[0].tolist(), strict=True)
-                alarms = [Alarm(0, time, name, "silent", math.nan, mean, 0, since, key) for name, mean in expected]
-                say(quiet.fresh([alarm for alarm in alarms if alarm.channel not in reported], note=True))
+            for key, rhythm in rhythms.items():
+                if rhythm.goes_silent(feed.step(key), limit):
+                    writer.write(_silence(model, key, rhythm.latest, rhythm.now()), model.incidents)
 
         def close() -> None:
-            report.close(KINDS, [[name, *(counts[name, kind] for kind in KINDS)] for name in table.names])
+            report.close(KINDS, [[name, *(writer.counts[name, kind] for kind in KINDS)] for name in table.names])
             _draw(report, table.names)
 
         with closing_with(close):
-            for batch in feed.batches(
-                lambda: (model, {"key": job.key, "freq": job.freq, "silent": [*quiet.told.items()]}), idle
-            ):
+            for batch in feed.batches(lambda: (model, {"key": job.key, "freq": job.freq}), idle):
                 Y = dict(zip(table.names, batch.values.T, strict=False))
                 result = model.replay(batch.keys, Y, t=batch.t) if job.key else model.replay(Y, t=batch.t)
-                alarms = quiet.fresh([_dated(alarm, batch) for alarm in result.alarms])
-                say(alarms)
-                write(list(news.of(result.incidents)) if incidents else [])
-                if source.live or quiet.told:
-                    quiet.heard(batch, table.names)
+                writer.write(alarms := [_dated(alarm, batch) for alarm in result.alarms], result.incidents)
+                if source.live:
+                    _note_arrivals(rhythms, batch)
                 report.add(batch)
                 report.keep(batch, _with_alarms(batch, alarms) if job.plot else ())
 

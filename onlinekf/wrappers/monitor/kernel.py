@@ -146,7 +146,7 @@ def _watch_value(habits: Habits, j: int, y: float, expected: float, std: float, 
     found = habits.found[0]
     excess = habits.found[1]
     error = y - expected
-    z = measure(habits, channel, y, error, std, found)
+    z = measure(habits, j, y, error, std, found)
     score = 0.0
     fault = channel.fault
     suspect = channel.suspect > 0.0
@@ -215,12 +215,13 @@ def _watch_channel(habits: Habits, j: int, y: float, expected: float, std: float
         channel.suspect = channel.gaps.rows = 0.0
         habits.score = max(habits.score, _DUE_SCORE)
     elif channel.count > 0.0:
-        habits.score = max(habits.score, watch_runs(habits, channel, y, expected))
+        habits.score = max(habits.score, watch_runs(habits, j, y, expected))
         if is_observed(y) and channel.raised != SPIKE:
             habits.score = max(habits.score, _watch_value(habits, j, y, expected, std, misled))
     elif is_observed(y):
         channel.low = channel.high = channel.mean = y
     if is_observed(y):
+        habits.courses[j].change = y - channel.last if channel.count else 0.0
         channel.last = y
         channel.count += 1.0
     if channel.raised != SOUND:

@@ -13,7 +13,7 @@ KINDS = "spike", "shift", "noisy", "stuck", "silent", "relation"
 SOUND, SPIKE, SHIFT, NOISY, STUCK, SILENT, RELATION = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0
 CONTRIBUTION = -1.0  # the kind of an event that names one more channel of a relation
 JUMP, NOVELTY, BIAS, LEVEL, ROUGHNESS, STATISTICS = range(6)
-EXCURSIONS = 24
+EXCURSIONS, CLOSURES = 24, 16
 FULL_RANK, LOW_RANK = 64, 12  # beyond so many channels, the joint statistics have this rank
 WARM = 64.0  # values before a channel may raise an alarm, unless it goes silent
 GRACE_VALUES = 6.0  # the way back from a fault is no new one
@@ -68,6 +68,13 @@ class Channel(Record):
     shoulder: float
 
 
+class Course(Record):
+    """How a channel's own values run, whatever the model says."""
+
+    change: float  # the latest
+    bend: float  # the mean size of a change of that
+
+
 class Excursion(Record):
     """A jump away from a channel's level, and back."""
 
@@ -87,6 +94,18 @@ class Routine(Record):
     due: float  # if it is a job's: the largest size that is still the job's, and its most rows
     due_rows: float
     deadline: float  # the first time at which a job will be overdue; 0 if none is expected
+
+
+class Closure(Record):
+    """A long gap, which may be a time at which the feed is closed."""
+
+    start: float  # by the feed's clock, in rows
+    rows: float
+
+
+class Closures(Record):
+    past: Rows[Closure] = run(CLOSURES, Closure)  # the latest first
+    start: float  # of the present gap
 
 
 class JointStatistic(Record):
@@ -152,6 +171,8 @@ class Log(Record):
     events: float  # how many are waiting
     wake_at: float  # the step at which an incident may end, if that is not 0
     clock_at: float  # where the model's buffer has its position, or else its count of rows
+    day_at: float  # and the rows in a day; 0 if it does not know them
+    day: float
     asking: float  # 1 during a question, after which only the front is put back
     asked_again: float  # 1 if the latest row has been asked about since it was learnt
     echoes: float  # 1 if that is the caller's way, as it is of a river pipeline
@@ -167,8 +188,10 @@ class Habits(Whole):
     steps: float = scalar(since=3)
     clock: float = scalar(since=3)  # where the row stands on the feed's clock, in rows
     channel: Rows[Channel] = state("channel", Channel)
+    courses: Rows[Course] = state("channel", Course, since=3)
     records: Mat = learnt("record", RECORD)
     routines: Rows[Routine] = learnt("channel", Routine, since=3)
+    closures: Rows[Closures] = learnt("channel", Closures, since=3)
     joint: Joint = part(Joint)
     front: Vec = scratch("front")
     found: Mat = scratch(2, 8)  # a value's statistics, and each over its threshold

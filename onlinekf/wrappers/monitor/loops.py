@@ -42,6 +42,7 @@ def _forecast(habits: Habits, buffer: Array, inputs: Array, planes: Array, work:
 @inline
 def _judge(habits: Habits, model: Row, planes: Array) -> bool:
     habits.clock = model.cells[int(habits.log.clock_at)]
+    habits.log.day = model.cells[int(habits.log.day_at)] if habits.log.day_at else 0.0
     return judge_row(habits, model.y, view(planes)[0], view(planes)[1])
 
 

@@ -203,3 +203,9 @@ def watch_of(monitor: Monitor) -> Watch:
 def set_watch(monitor: Monitor, watch: Watch) -> None:
     monitor._watch = watch
     monitor._fit_channels()
+
+
+def go_silent(monitor: Monitor, since: Any, now: Any, watch: Watch | None = None) -> list[Alarm]:
+    """See `Watch.go_silent`. A `watch` may stand in for the monitor's own."""
+    expected = dict(zip(monitor.names, monitor.model.forecast_dist(1).mean[0].tolist(), strict=True))
+    return (watch or monitor._watch).go_silent(expected, since, now)

@@ -4,6 +4,7 @@ import math
 
 from ...runtime.jit import inline, kernel
 from . import layout as f
+from .closures import expected_rows, note_closure
 from .layout import SHIFT, SILENT, SOUND, STUCK, Channel, Habits, Run, raise_alarm
 
 _SHORTEST, _OVER_LONGEST = 6.0, 1.2  # a fault is longer than so many rows, and than this times the longest usual run
@@ -12,11 +13,11 @@ _FIRST_NIGHT = 2000.0  # values within which a fall to zero may be the first of 
 
 
 @inline
-def _too_long(habits: Habits, run: Run) -> float:
-    """A run's rows, over the most that its habits and its rate of going on allow."""
+def _too_long(habits: Habits, run: Run, rows: float) -> float:
+    """So many rows of a run, over the most that its habits and its rate of going on allow."""
     onward = (run.steps + 0.3) / (run.steps + run.starts + 1.0)
     by_chance = min(1.0 + math.log(_CHANCE * habits.false_alarms) / math.log(onward), 3.0 * run.longest + 12.0)
-    return run.rows / max(_SHORTEST, max(by_chance, _OVER_LONGEST * run.longest + 2.0))
+    return rows / max(_SHORTEST, max(by_chance, _OVER_LONGEST * run.longest + 2.0))
 
 
 @inline
@@ -48,22 +49,44 @@ def _end_repeats(habits: Habits, channel: Channel, faulty: bool) -> None:
     channel.prior = channel.last
 
 
+@inline
+def _watch_gap(habits: Habits, j: int, expected: float) -> float:
+    """Only the rows beyond a time at which the feed is closed count."""
+    channel, closures = habits.channel[j], habits.closures[j]
+    start = closures.start if channel.gaps.rows else habits.clock
+    if not habits.log.asking:
+        closures.start = start
+    channel.gaps.rows += 1.0
+    unexpected = max(0.0, channel.gaps.rows - expected_rows(closures, start, habits.log.day))
+    excess = _too_long(habits, channel.gaps, unexpected) if channel.count >= 8.0 else 0.0
+    if excess > 1.0 and channel.fault != SILENT:
+        channel.value = math.nan
+        channel.expected = expected
+        raise_alarm(channel, SILENT, unexpected - 1.0)
+    return excess
+
+
+@inline
+def _end_gap(habits: Habits, j: int) -> None:
+    channel, closures = habits.channel[j], habits.closures[j]
+    rows = channel.gaps.rows
+    channel.gaps.rows = max(0.0, rows - expected_rows(closures, closures.start, habits.log.day))
+    if habits.frozen == 0.0:
+        note_closure(closures, rows)
+    if channel.gaps.rows:
+        _end_run(habits, channel.gaps, channel.fault == SILENT)
+
+
 @kernel
-def watch_runs(habits: Habits, channel: Channel, y: float, expected: float) -> float:
+def watch_runs(habits: Habits, j: int, y: float, expected: float) -> float:
     """Returns how near a gap or a repeated value is to an alarm."""
-    gaps = channel.gaps
+    if math.isnan(y):
+        return _watch_gap(habits, j, expected)
+    channel = habits.channel[j]
     repeats = repeats_of(channel)
     fault = channel.fault
-    if math.isnan(y):
-        gaps.rows += 1.0
-        excess = _too_long(habits, gaps) if channel.count >= 8.0 else 0.0
-        if excess > 1.0 and fault != SILENT:
-            channel.value = y
-            channel.expected = expected
-            raise_alarm(channel, SILENT, gaps.rows - 1.0)
-        return excess
-    if gaps.rows > 0.0:
-        _end_run(habits, gaps, fault == SILENT)
+    if channel.gaps.rows > 0.0:
+        _end_gap(habits, j)
     if fault == SILENT or fault == STUCK and y != channel.last:
         channel.fault = SOUND
         channel.grace = f.GRACE_VALUES
@@ -75,7 +98,7 @@ def watch_runs(habits: Habits, channel: Channel, y: float, expected: float) -> f
     first_night = y == 0.0 == channel.low and unused_to_rest and channel.prior < 0.2 * channel.high
     if channel.count - repeats.rows < f.WARM or channel.low == channel.high or first_night:
         return 0.0
-    excess = _too_long(habits, repeats)
+    excess = _too_long(habits, repeats, repeats.rows)
     if excess > 1.0 and channel.fault != STUCK:
         if channel.fault == SHIFT and channel.lasted <= repeats.rows:
             channel.fault = STUCK  # the same fault, which has had its alarm

@@ -23,21 +23,25 @@ _FROZEN_CAUTION = 3.0, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from
 
 _BODY, _SHOULDER, _GAUSSIAN_RATIO = 0.25, 0.05, 1.704  # the shares beyond the two quantiles; their ratio if normal
 _TAIL_REACH, _TAIL_POWER = 3.7, 14.0  # times the shoulder, for a normal tail; and how fast that grows for a heavier one
+_TAIL_SLACK = 1.06  # that ratio is this much higher by chance
 _MARGIN = 0.015  # of the largest peak, where the peaks are all alike
 _COUNTED = 1.02  # a value counts as at most this times its threshold, so a fault raises that only a little
 _MODEL_SHARE = 0.67  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
 _BIAS_RATE, _LEVEL_RATE, _ROUGHNESS_RATE, _HABIT_RATE = 0.14, 0.11, 0.046, 0.002
 _BIAS_LIMIT, _LEVEL_LIMIT, _ROUGHNESS_LIMIT = 3.8, 8.2, 8.0  # on one value's part in a running mean
 _ROUGH_CHANGE, _OWN_CHANGE = 1.9, 0.69  # an error counts as far as the value itself has moved, in usual changes
+_ROUGH_BEND, _OWN_BEND = 1.5, 1.5  # and as far as it has left a straight line, in usual bends
 _RANGE_GROWTH = 0.49  # one value widens the range by at most this share
 _WANDER, _WANDER_POWER = 2.0, 0.85  # when frozen, a level that wanders has a threshold to match
 
 
 @kernel
-def measure(habits: Habits, channel: Channel, y: float, error: float, std: float, found: Vec) -> float:
+def measure(habits: Habits, j: int, y: float, error: float, std: float, found: Vec) -> float:
     """Put the statistics in `found`. Returns the error in deviations."""
+    channel, course = habits.channel[j], habits.courses[j]
     usual = 1.25 * channel.error
     change = abs(y - channel.last)
+    bend = abs(y - channel.last - course.change) / course.bend if course.bend > 0.0 else math.inf
     span = channel.high - channel.low
     variance = _MODEL_SHARE * std * std + (1.0 - _MODEL_SHARE) * usual * usual
     z = clip(error / math.sqrt(variance), 1e6) if error and std < math.inf else 0.0
@@ -46,7 +50,7 @@ def measure(habits: Habits, channel: Channel, y: float, error: float, std: float
         level = clip((y - channel.mean) / channel.spread, _LEVEL_LIMIT)
         channel.running_level += _LEVEL_RATE * (level - channel.running_level)
     if channel.error > 0.0 and channel.change > 0.0:
-        rough = min(abs(error) / channel.error, _ROUGH_CHANGE * change / channel.change)
+        rough = min(abs(error) / channel.error, min(_ROUGH_CHANGE * change / channel.change, _ROUGH_BEND * bend))
         channel.running_roughness += _ROUGHNESS_RATE * (min(rough, _ROUGHNESS_LIMIT) - channel.running_roughness)
     found[JUMP] = abs(z)
     found[BIAS] = abs(channel.running_bias)
@@ -55,6 +59,7 @@ def measure(habits: Habits, channel: Channel, y: float, error: float, std: float
     found[LEVEL] = abs(channel.running_level)
     if habits.channels > 1:  # another channel's fault spoils this one's forecast, but does not move its values
         found[JUMP] *= min(1.0, change / (_OWN_CHANGE * channel.change)) if channel.change > 0.0 else 1.0
+        found[JUMP] *= min(1.0, bend / _OWN_BEND)
         found[BIAS] *= min(1.0, found[LEVEL])
     return z
 
@@ -67,7 +72,7 @@ def _tail_threshold(habits: Habits, channel: Channel) -> float:
     """
     if not channel.shoulder > channel.body > 0.0:
         return math.inf
-    heaviness = max(1.0, channel.shoulder / channel.body / _GAUSSIAN_RATIO)
+    heaviness = max(1.0, channel.shoulder / channel.body / (_GAUSSIAN_RATIO * _TAIL_SLACK))
     rarity = math.sqrt(math.log(habits.false_alarms) / math.log(1e-4))
     return _TAIL_REACH * rarity * channel.shoulder * heaviness ** (_TAIL_POWER * rarity**2)
 
@@ -130,6 +135,8 @@ def learn_habits(habits: Habits, j: int, y: float, error: float, found: Vec, sou
     channel.spread = _mean_size(channel.spread, abs(deviation), rate, most)
     channel.error = _mean_size(channel.error, abs(error), rate, most)
     channel.change = _mean_size(channel.change, abs(change), rate, most)
+    course = habits.courses[j]
+    course.bend = _mean_size(course.bend, abs(change - course.change), rate, most)
     channel.mean += max(_HABIT_RATE, 1.0 / (count + 1.0)) * clip(deviation, most * channel.spread + 1e-300)
     reach = _RANGE_GROWTH * span if count > f.WARM and span > 0.0 else math.inf
     channel.low = min(channel.low, max(y, channel.low - reach))

@@ -23,7 +23,7 @@ from ...stream.tables import Names
 from ...stream.time.calendar import Frequency
 from . import loops
 from .incidents import RELATION_SLOT, Incidents
-from .layout import CONTRIBUTION, KINDS, RELATION, SOUND, Channel, Event, Log, allocate
+from .layout import CONTRIBUTION, KINDS, RELATION, SILENT, SOUND, Channel, Event, Log, allocate
 from .results import Alarm, Incident
 from .saving import from_plain, plain
 
@@ -50,6 +50,7 @@ class Judge(jit.Uncounted):
         planes, inputs = np.zeros((2, 1, len(names))), np.full((1, state.sizes["input"]), np.nan)
         self.arguments = state.buffer, inputs, planes, np.empty((1, state.sizes.get("regressor", 0)))
         self.clock_at = state.layout.scalars.get("position", ROWS)
+        self.day_at = state.offset("calendar") + 1 if "calendar" in state.layout else 0  # see `layout.lay_out`
 
     def linked(self, loop: jit.Entry) -> jit.Entry:
         self.family.forecast  # noqa: B018 - asking for it links it
@@ -86,7 +87,8 @@ class Watch:
         if len(judge.names) != old.sizes["channel"]:
             self.state = allocate(len(judge.names))
             carry_over(old, self.state)
-        Log(self.state["log"]).clock_at = judge.clock_at
+        log = Log(self.state["log"])
+        log.clock_at, log.day_at = judge.clock_at, judge.day_at
         self._set_alarm_clock()
 
     def dump(self) -> dict[str, Any]:
@@ -143,6 +145,19 @@ class Watch:
         self._set_alarm_clock()
         return raised
 
+    def go_silent(self, expected: dict[Hashable, float], since: Any, now: Any) -> list[Alarm]:
+        """No row has come for too long, by the wall clock. The alarms stand for those that the gap would raise."""
+        step, raised = self.state["steps"], []
+        for slot, (name, mean) in enumerate(expected.items()):
+            channel = Channel(self.state["channel"][slot])
+            if channel.count and channel.fault != SILENT:
+                channel.fault, channel.suspect = SILENT, 0.0
+                alarm = Alarm(0, now, name, "silent", math.nan, mean, 0, since, self.key, 0, (name,))
+                self.active[slot] = self.incidents.add(alarm, slot, step, since, {name: 1.0})
+                raised.append(self.active[slot])
+        self._set_alarm_clock()
+        return raised
+
     def run(self, judge: Judge, laid: Laid, grid: Frequency | None, record: bool) -> Said:
         """Judge each step, and have the model learn what is sound."""
         self.fit(judge)
@@ -179,6 +194,6 @@ def carry_over(old: Packed, new: Packed) -> None:
         return new.inherit(old, old.block, new.block)
     for name in old.layout.scalars:
         new[name] = old[name]
-    for name in "channel", "records", "routines":
+    for name in "channel", "courses", "records", "routines", "closures":
         new[name][: len(old[name])] = old[name]
     new["relation"] = old["relation"]
