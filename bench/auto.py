@@ -43,7 +43,7 @@ def snarimax(rows):
 
 def main():
     rows = {n: dated(hourly(5000, n)).to_dict("records") for n in (1, 10, 100)}
-    for n, target in (10, 6), (1, 3):
+    for n, target in (10, 7), (1, 3):
         label = f"a tick, {n} channel(s): as many SNARIMAX"
         race(label, lambda: ticks(rows[n]), lambda: snarimax(rows[n]), 5000, f"target {target}")
     ten, hundred = best(lambda: ticks(rows[10]), lambda: ticks(rows[100]), span=30)
@@ -72,7 +72,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for name, model in ("10", young), ("1,000", old):
             okf.save(model, path := Path(folder, "model.okf"))
-            show(f"ten channels saved after {name} weeks", f"{path.stat().st_size / 1000:.0f} kB  target 150")
+            show(f"ten channels saved after {name} weeks", f"{path.stat().st_size / 1000:.0f} kB")
     show("bytes held after 10 and 1,000 weeks", [memory(lambda: learnt(weeks))[0] for weeks in (10, 1000)])
     values = dated(hourly(1680, 10, 1)).reset_index(drop=True)
     early, late = best(lambda: young.learn_many(values), lambda: old.learn_many(values))

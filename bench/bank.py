@@ -76,7 +76,7 @@ def main():
     models.clear()
     (less, _), (more, _) = memory(lambda: ours(*small)), memory(lambda: ours(*large))
     short, long = best(lambda: ours(*small), lambda: ours(*large), rounds=3)
-    show("bytes a key", f"{more / 100_000:,.0f}")
+    show("bytes a key", f"{more / 100_000:,.0f}  target 2,000")
     show(
         "ten times the keys",
         f"{more / less:.1f} x the memory (target 12), {long / short / 10:.2f} x the time a row (2)",

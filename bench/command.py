@@ -1,10 +1,13 @@
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import onlinekf as okf
@@ -23,30 +26,58 @@ def call(*command, **options):
     return subprocess.run(list(map(str, command)), capture_output=True, check=True, text=True, **options).stdout
 
 
-def long_feed(folder, start):
-    """Each command beyond its `start`, over the model alone on the same rows."""
-    frame = dated(hourly(200_000, 5)).round(3).rename_axis("time")
-    frame.to_csv(path := folder / "long.csv")
+def write_feed(path, rows):
+    frame = dated(hourly(rows, 5)).round(3).rename_axis("time")
+    frame.mask(np.random.default_rng(0).random(frame.shape) < 0.01).to_csv(path)
+    return pd.read_csv(path, index_col=0, parse_dates=True)
+
+
+def peak(*arguments):
+    """The bytes that a command holds at most."""
+    return 1024 * int(call(sys.executable, "-c", PEAK, *arguments))
+
+
+def long_feed(folder, short):
+    """Each command beyond its start, which is its time on a `short` feed, over the model alone on the same rows."""
+    frame, out = write_feed(path := folder / "long.csv", 200_000), ["--out", folder / "out"]
     for verb, model in (["forecast"], okf.Auto), (["watch"], okf.Monitor), (["fill", "--causal"], okf.Auto):
-        ours, alone = best(lambda: call(*COMMAND, *verb, path), lambda: model().learn_many(frame), rounds=1)
-        show(f"{' '.join(verb)} on 200,000 rows, over learn_many", f"{(ours - start) / alone:.1f} x  target 1.6")
+        jobs = (lambda file=file: call(*COMMAND, *verb, file, *out) for file in (path, short))
+        ours, start, alone = best(*jobs, lambda: model().learn_many(frame), rounds=2)
+        label = f"{' '.join(verb)} on 200,000 rows, over learn_many"
+        show(label, f"{seconds(ours - start)}, {(ours - start) / alone:.2f} x  target 1.6")
+    more, less = (peak("fill", file, *out) for file in (path, short))
+    show("fill's peak memory for each row", f"{(more - less) / len(frame):.0f} bytes  target 600")
+
+
+def first_runs(folder, short):
+    """Of a copy of the package with nothing compiled, and then with the kernels that `make wheel` puts in it."""
+    shutil.copytree(Path(okf.__file__).parent, folder / "onlinekf", ignore=shutil.ignore_patterns("*.nb?"))
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+
+    def first(*command, **variables):
+        variables["NUMBA_CACHE_DIR"], start, before = tempfile.mkdtemp(dir=folder), time.perf_counter(), os.times()
+        call(*command, cwd=folder, env=os.environ | variables)
+        return f"{time.perf_counter() - start:.1f} s, {sum(os.times()[2:4]) - sum(before[2:4]):.1f} s of processor time"
+
+    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    show("the README's example, first run", first(sys.executable, "-c", example) + "  target 26 s")
+    show("the first forecast", first(*COMMAND, "forecast", short, ONLINEKF_EXPORT_KERNELS="1") + "  target 20 s")
+    show("the same with a wheel's kernels", first(*COMMAND, "forecast", short) + "  target 8 s")
 
 
 def main():
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (tiny := folder / "tiny.csv").write_text(
-            "time,a,b\n" + "".join(f"2024-01-01 {h:02}:00,{h % 5},{h % 3}\n" for h in range(24))
-        )
+        write_feed(short := (folder := Path(name)) / "short.csv", 200)
         show("--help", f"{seconds(best(lambda: call(*COMMAND, '--help'))[0])}  target 0.3 s")
-        for verb in "forecast", "run":
-            start = time.perf_counter()
-            call(*COMMAND, verb, tiny, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / verb)})
-            show(f"{verb} on 24 rows, cold cache", f"{seconds(time.perf_counter() - start)}  target 20 s")
-            jobs = [*COMMAND, verb, tiny], [sys.executable, "-c", "import numba, river.base"]
-            warm, imports = best(*(lambda job=job: call(*job) for job in jobs), rounds=10)
-            show("the same with a warm one, over the imports", f"{seconds(warm)}, {warm / imports:.2f} x  target 2.5")
-        long_feed(folder, warm)
+        first_runs(folder, short)
+        jobs = (
+            [*COMMAND, "forecast", short],
+            [*COMMAND, "run", short],
+            [sys.executable, "-c", "import numba, river.base"],
+        )
+        ours, warm, imports = best(*(lambda job=job: call(*job) for job in jobs))
+        show("forecast on 200 rows, over the imports", f"{seconds(ours)}, {ours / imports:.2f} x  target 2.5")
+        long_feed(folder, short)
         path, out = shared("sensors/beijing_changping.csv"), folder / "out.csv"
         call(*COMMAND, "run", path, "--out", out)
         table = pd.read_csv(out, float_precision="round_trip")
@@ -60,6 +91,6 @@ def main():
         header, *lines = path.read_text().splitlines(True)
         (tenfold := folder / "tenfold.csv").write_text(header + "".join(lines) * 10)
         start = time.perf_counter()
-        more = int(call(sys.executable, "-c", PEAK, "run", tenfold, "--out", out))
-        longer, less = time.perf_counter() - start, int(call(sys.executable, "-c", PEAK, "run", path, "--out", out))
+        more = peak("run", tenfold, "--out", out)
+        longer, less = time.perf_counter() - start, peak("run", path, "--out", out)
         show("ten times the rows", f"{(longer - warm) / (ours - warm):.1f} x the time, {more / less:.2f} x the memory")

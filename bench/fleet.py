@@ -27,7 +27,7 @@ def ours(frame, threads=1):
 def main():
     (small, _), (frame, truth) = fleet(100), fleet(1000)
     sample, truth = frame[: SAMPLE * ROWS], truth[: SAMPLE * HORIZON]
-    one, two, tenth = best(lambda: ours(frame), lambda: ours(frame, 2), lambda: ours(small), span=60)
+    one, two, tenth = best(lambda: ours(frame), lambda: ours(frame, 2), lambda: ours(small), rounds=3)
 
     def error(forecast):
         return f"RMSE {np.sqrt(np.mean((forecast.to_numpy()[: len(truth)] - truth) ** 2)):.3f}"
@@ -38,6 +38,8 @@ def main():
         peer.forecast(df=small[:ROWS], h=HORIZON, level=[90])
         (spent,) = best(lambda: found.append(peer.forecast(df=sample, h=HORIZON, level=[90])), rounds=0)
         compare(f"the same: {model}, {error(found[0][str(model)])}", one, spent * 1000 / SAMPLE, "target 50")
-    compare("Auto on two threads against one", two, one, "target 1.6")
+    compare("Auto on two threads against one", two, one, "target 1.7")
+    banks = (lambda threads=threads: okf.Bank(okf.Monitor(), threads=threads).learn_many(frame) for threads in (2, 1))
+    compare("Monitor on two threads against one", *best(*banks, rounds=3), "target 1.7")
     less, more = (memory(lambda: ours(rows))[1] for rows in (small, frame))
     show("ten times the keys", f"{one / tenth:.1f} x the time, {more / less:.1f} x the peak memory")

@@ -9,7 +9,7 @@ from tests.support import blank, close, draw, random_model
 
 from .timing import race, show
 
-SIZES = {(2, 1): (7, 10), (6, 2): (4.5, 6), (20, 4): (2.5, 4), (50, 10): (2, 3)}
+SIZES = {(2, 1): 8, (6, 2): 5, (20, 4): 3, (50, 10): 2.2}  # and each one's target
 
 
 def peer_filter(model, Y):
@@ -23,12 +23,12 @@ def peer_filter(model, Y):
 
 def replays():
     for missing in 0.1, 0.0:
-        for (n, m), (target, goal) in SIZES.items():
+        for (n, m), target in SIZES.items():
             model, count = random_model(n, m), 20_000 if n < 20 else 4000
             Y = blank(draw(model, count), missing)
             peer, ours = peer_filter(model, Y), okf.KalmanFilter(model)
             close(ours.replay(Y).loglik, peer.loglike(), 1e-7)
-            aim = f"target {target}, goal {goal}" if missing else "target 5"
+            aim = f"target {target}" if missing else "target 5"
             race(
                 f"replay ({n}, {m}), {missing:.0%} missing: statsmodels' loglike",
                 lambda: okf.KalmanFilter(model).replay(Y),

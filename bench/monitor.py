@@ -54,13 +54,15 @@ def main():
         lambda: watch(okf.Monitor(), rows),
         lambda: watch(anomaly.HalfSpaceTrees(seed=0), rows),
         len(rows),
-        "target 1",
+        "target 2",
     )
     for share in 1e-2, 1e-3, 1e-4:
         shape = int(10 / share) + 10_000, 4
         found = {kind: okf.Monitor(false_alarms=share).replay(faults.noise(kind, shape, 7)) for kind in faults.NOISES}
         rates = {kind: round(len(result.alarms) / (share * shape[0] * shape[1]), 2) for kind, result in found.items()}
         show(f"alarms in sound noise, over false_alarms = {share:g}", rates)
+    found = pd.DataFrame(faults.quiet_server(okf.Monitor, seed) for seed in range(5)).mean().round(2).to_dict()
+    show("short events on a simulated quiet server", found)
     alarms, score = scoreboard("score_alarms"), scoreboard("score")
     show("Monitor: NAB and SKAB", alarms.board(okf.Monitor))
     feeds = {name: read().iloc[: score.ROWS].astype(float) for name, (read, _) in score.FEEDS.items()}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from river import time_series
+from scipy.stats import multivariate_normal
 from statsforecast.models import MSTL, AutoETS
 
 import onlinekf as okf
@@ -71,10 +72,38 @@ PEERS = {
 }
 
 
+def smooth_coverage(score):
+    """How often 90% intervals from `filled_std` hold, in the scoreboard's holes."""
+    found = {}
+    for name, (read, horizon) in score.FEEDS.items():
+        frame = read().iloc[: score.ROWS].astype(float)
+        hidden = score.holes(frame.shape, horizon) & frame.notna().to_numpy()
+        result = okf.Auto().smooth(frame.mask(hidden))
+        inside = (result.filled - frame).abs() <= score.Z90 * result.filled_std
+        found[name] = round(float(inside.to_numpy()[hidden].mean()), 3)
+    return found
+
+
+def joint_risk(returns):
+    """The next row's `cov` against an exponentially weighted one, by log-likelihood and by a hedge's variance."""
+    model, weighted, logliks, hedged = okf.Auto(), np.cov(returns[:50].T), [], []
+    for t, row in enumerate(returns):
+        if t > 250:
+            covs = model.forecast_dist(1).cov[0], weighted
+            logliks.append([multivariate_normal.logpdf(row, cov=cov) for cov in covs])
+            hedged.append([(inverse := np.linalg.inv(cov)) @ row / inverse.diagonal() for cov in covs])
+        model.learn_one(row)
+        weighted = 0.97 * weighted + 0.03 * np.outer(row, row)
+    ours, theirs = np.var(hedged, axis=0)  # of each stock, hedged by all the others
+    return f"{-np.diff(np.mean(logliks, axis=0))[0]:+.2f} a row; {np.mean(ours / theirs):.2f} x"
+
+
 def main():
     score = scoreboard("score")
     ours, ahead = score.board(okf.Auto), {}
     print(ours.round(3).to_string())
+    show("smooth's 90% intervals hold", smooth_coverage(score))
+    show("stocks: log-likelihood; a hedge's variance", joint_risk(score.table("stocks").dropna().to_numpy()))
     show("ahead, with no times", f"{score.board(okf.Auto, times=False).loc['all', 'ahead']:.3f}")
     show("ETTh2, 96 rows ahead, by the papers' protocol", f"{score.published(okf.Auto, score.table('ETTh2')):.3f}")
     for name, (read, horizon) in score.FEEDS.items():

@@ -47,5 +47,5 @@ def main():
     rates = f"ours {count / least['ours']:,.0f}, idle {count / least['idle']:,.0f}"
     show(
         f"rows a second, {KEYS:,} keys, {STEPS} rows a key a batch",
-        f"{rates}: {least['idle'] / least['ours']:.0%}  target 70%",
+        f"{rates}: {least['idle'] / least['ours']:.0%}  target 75%",
     )
