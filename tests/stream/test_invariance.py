@@ -63,14 +63,14 @@ def test_the_same_data_gives_the_same_answer(name, seed):
     unit, origin = 10.0 ** rng.integers(-4, 5, 3), rng.normal(size=3) * 100
     unit = np.ones(3) if name == "kalman" else unit  # its variances are given
     origin = np.full(3, origin[0]) if name == "kalman" else origin * unit
-    if name in ("auto", "monitor"):  # whether a channel has been negative is part of what it learns
-        frame, origin = frame + 1000, np.abs(origin)
+    far = 1e6 if name in ("auto", "monitor") else 0.0  # a channel's height above zero is part of what they learn
+    frame += far
     expected, model, moved = MODELS[name](), MODELS[name](), frame * unit + origin
     learn(expected, frame, CONTAINERS[0])
     for i, rows in enumerate(np.split(np.arange(200), np.sort(rng.choice(np.arange(1, 200), 9, replace=False)))):
         learn(model, moved.iloc[rows, rng.permutation(3) if i else slice(None)], rng.choice(CONTAINERS))
     found = answer(model, moved.mean()[1:].to_dict())
-    close((found - origin[0]) / unit[0], answer(expected, frame.mean()[1:].to_dict()), 1e-5)
+    close((found - origin[0]) / unit[0] - far, answer(expected, frame.mean()[1:].to_dict()) - far, 1e-5)
 
 
 def _cases():

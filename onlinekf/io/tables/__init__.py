@@ -1,1 +1,1 @@
-"""Bytes to rows, in stages: source, records, sheet, times, reader."""
+"""Lines to rows, in stages: records, sheet, times, reader."""

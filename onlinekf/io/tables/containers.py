@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...errors import TableError
+from ..source import MAX_LINE, Source, peek, spool
 from .records import (
     COMMENT,
     MAX_COLUMNS,
@@ -27,7 +28,6 @@ from .records import (
     json_lines,
     sample,
 )
-from .source import MAX_LINE, Source, peek, spool
 
 MAX_UNPACKED = 2**32  # bytes of a zip's table; and at most this many times its packed size, above a megabyte:
 MAX_RATIO = 200

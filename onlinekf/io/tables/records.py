@@ -12,8 +12,8 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from ...errors import TableError
+from ..source import MAX_LINE, Source
 from . import cells
-from .source import MAX_LINE, Source
 
 MAX_COLUMNS = 10_000
 _SAMPLE_ROWS, _SAMPLE_TEXT, _SAMPLE_SECONDS = 5000, 2**20, 0.3

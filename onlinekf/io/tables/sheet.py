@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ...errors import TableError
+from ..source import Source
 from . import across, cells
 from .containers import open_records
 from .headers import TYPED_CELLS, Headers, Rows
 from .records import MAX_COLUMNS, Stream, sample
-from .source import Source
 
 LARGEST = 1e140
 _MOST_NOTES = 200

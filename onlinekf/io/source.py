@@ -16,8 +16,8 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...errors import TableError
-from ..ahead import ReadAhead
+from ..errors import TableError
+from .ahead import ReadAhead
 
 MAX_LINE = 2**22
 _BLOCK = 2**16
