@@ -1,3 +1,4 @@
+import compileall
 import os
 import re
 import shutil
@@ -66,6 +67,9 @@ def first_runs(folder, short):
 
 
 def main():
+    compileall.compile_dir(
+        Path(okf.__file__).parent, quiet=1
+    )  # as pip does on installing, and has done for the imports
     with tempfile.TemporaryDirectory() as name:
         write_feed(short := (folder := Path(name)) / "short.csv", 200)
         show("--help", f"{seconds(best(lambda: call(*COMMAND, '--help'))[0])}  target 0.3 s")

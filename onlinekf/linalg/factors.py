@@ -4,8 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dgeqrf
+import scipy
 
 from ..checks import finite, matrix, vector
 from ..runtime.pointers import Array
@@ -23,7 +22,7 @@ def triangle(rows: Array) -> Array:
     size = rows.shape[1]
     upper = np.zeros((size, size))
     if rows.size:
-        found = dgeqrf(rows)[0][:size]
+        found = scipy.linalg.lapack.dgeqrf(rows)[0][:size]
         upper[: len(found)] = found * _upper_ones(*found.shape) * np.where(found.diagonal() < 0, -1.0, 1.0)[:, None]
     return upper + 0.0
 
@@ -80,6 +79,6 @@ def covariance(name: str, cov: Any, factor: Any, size: int) -> tuple[Array, Arra
 def coefficient_variances(information: Array, triangle: Array) -> Array:
     """The diagonal of the inverse of U'DU; infinite for a column that was never seen."""
     size = len(information)
-    rows = solve_triangular(triangle[:size, :size], np.eye(size), unit_diagonal=True) ** 2
+    rows = scipy.linalg.solve_triangular(triangle[:size, :size], np.eye(size), unit_diagonal=True) ** 2
     seen = information > 0
     return np.where(seen, rows[:, seen] @ (1.0 / information[seen]), np.inf)

@@ -15,18 +15,31 @@ from typing import Any
 import llvmlite
 import numba
 
+KNOWN_NUMBA = numba.version_info.short == (0, 68)  # the release on which our shortcuts through its insides were tried
 _DECLARES_FIELDS = re.compile(rb"^class \w+\((Record|Part|Whole|\w*Row)\):", re.MULTILINE)
 _SHARED_FLOORS = "runtime", "linalg", "steps", "statespace"  # whose kernels any entry may reach
 _SHIPPED = Path(__file__).parents[1] / "compiled"
 _EXPORT = "ONLINEKF_EXPORT_KERNELS"  # `make wheel` sets this variable, to have what is compiled written there
 
 
+@functools.cache
+def _digest(module: str, file: str, stamp: tuple[int, int]) -> bytes | None:
+    """None for a file with no kernels. It is read again only when its time or size, the `stamp`, has changed."""
+    source = Path(file).read_bytes()
+    return hashlib.sha256(source).digest() if holds_kernels(module, source) else None
+
+
 def _read_sources() -> dict[str, bytes]:
     """A digest of each file that kernels can come from, by its module's name."""
-    package = Path(__file__).parents[1]
-    files = {".".join(file.relative_to(package.parent).with_suffix("").parts): file for file in package.rglob("*.py")}
-    texts = {name: files[name].read_bytes() for name in sorted(files)}
-    return {name: hashlib.sha256(text).digest() for name, text in texts.items() if holds_kernels(name, text)}
+    package, digests = Path(__file__).parents[1], {}
+    for folder, _, names in os.walk(package):
+        parent = ".".join(Path(folder).relative_to(package.parent).parts)
+        for name in (name for name in names if name.endswith(".py")):
+            module, file = f"{parent}.{name.removesuffix('.py')}", os.path.join(folder, name)
+            status = os.stat(file)
+            if digest := _digest(module, file, (status.st_mtime_ns, status.st_size)):
+                digests[module] = digest
+    return dict(sorted(digests.items()))
 
 
 def holds_kernels(module: str, source: bytes) -> bool:
@@ -72,9 +85,13 @@ def disk_cache(function: Callable[..., Any], home: str) -> Any:
                     return self._impl.rebuild(target_context, pickle.loads(data[32:]))
             return None
 
+        def _load_saved(self, sig: Any, target_context: Any) -> Any:
+            """numba would first load all of its compiler, which finished kernels do not need: a sixth of a start."""
+            return (self._load_overload if KNOWN_NUMBA else super().load_overload)(sig, target_context)
+
         def load_overload(self, sig: Any, target_context: Any) -> Any:
             try:
-                found = super().load_overload(sig, target_context)
+                found = self._load_saved(sig, target_context)
             except Exception:  # a damaged file fails to unpickle in many ways
                 found = None
                 with contextlib.suppress(OSError):

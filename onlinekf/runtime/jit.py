@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from .cache import announce, disk_cache
+from .cache import KNOWN_NUMBA, announce, disk_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -66,7 +66,7 @@ def _shortcut() -> dict[str, Any]:
     return {"pipeline_class": PartCompiler}
 
 
-_INNER = _FLAGS | {"no_cfunc_wrapper": True} | (_shortcut() if numba.version_info.short == (0, 68) else {})
+_INNER = _FLAGS | {"no_cfunc_wrapper": True} | (_shortcut() if KNOWN_NUMBA else {})
 
 
 class _ByTypes(dict[Any, Any]):

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from .. import checks
 from ..linalg import factors
@@ -164,20 +164,20 @@ class StateSpace:
         if len(self.observation) != len(other.observation) or len(named) > 1:
             raise ValueError("components can only be added if they have the same channels")
         a, b = self._linear, other._linear
-        control = block_diag(a.control, b.control)
+        control = scipy.linalg.block_diag(a.control, b.control)
         controls = (self.control_names or ()) + (other.control_names or ())
         same = isinstance(self.cov0, str) and isinstance(other.cov0, str) and self.cov0 == other.cov0
         model = StateSpace(
-            block_diag(a.transition, b.transition),
+            scipy.linalg.block_diag(a.transition, b.transition),
             np.hstack([a.observation, b.observation]),
-            noise_input=block_diag(self.noise_input, other.noise_input),
+            noise_input=scipy.linalg.block_diag(self.noise_input, other.noise_input),
             control=control if control.size else None,
             mean0=np.r_[a.mean, b.mean],
             cov0=self.cov0 if same else "diffuse",
             names=self.names or other.names,
-            state_cov_sqrt=block_diag(self._roots[0], other._roots[0]).T,
+            state_cov_sqrt=scipy.linalg.block_diag(self._roots[0], other._roots[0]).T,
             obs_cov=self.obs_cov + other.obs_cov,
-            cov0_sqrt=None if same else block_diag(a.factor, b.factor).T,
+            cov0_sqrt=None if same else scipy.linalg.block_diag(a.factor, b.factor).T,
             state_intercept=np.r_[a.state_offset, b.state_offset],
             obs_intercept=a.obs_offset + b.obs_offset,
             control_names=controls if len(controls) == control.shape[1] > 0 else None,
@@ -185,7 +185,7 @@ class StateSpace:
         )
         model._ties = np.r_[self._ties, len(self._ties) + other._ties]
         if self._flow and other._flow:
-            matrices = (block_diag(*pair) for pair in zip(self._flow[:4], other._flow[:4], strict=True))
+            matrices = (scipy.linalg.block_diag(*pair) for pair in zip(self._flow[:4], other._flow[:4], strict=True))
             model._set_flow(_Flow._make([*matrices, np.r_[self._flow.intercept, other._flow.intercept]]))
         return model
 

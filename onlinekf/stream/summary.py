@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from scipy.special import chdtrc
+import scipy
 
 from ..runtime.packed import Packed
 from ..steps.row import LAGS, PRODUCTS, SCORED, SQUARES, VALUES
@@ -40,7 +40,7 @@ def _channels(names: Sequence[Any], state: Packed) -> Iterable[list[str]]:
             yield [*row, "-", "-", "too few to tell"]
             continue
         lagged = [product / tally[SQUARES] for product in tally[PRODUCTS : PRODUCTS + LAGS]]
-        p, largest = float(chdtrc(LAGS, tally[SCORED] * sum(r * r for r in lagged))), max(lagged, key=abs)
+        p, largest = float(scipy.special.chdtrc(LAGS, tally[SCORED] * sum(r * r for r in lagged))), max(lagged, key=abs)
         yield [
             *row,
             f"{largest:.2f}",

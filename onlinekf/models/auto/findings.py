@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from ...runtime.packed import Packed
 from ...runtime.pointers import Array
@@ -28,7 +28,7 @@ def _coefficients(state: Packed, j: int, band: int) -> tuple[Array, Array]:
     d = state.sizes["column"] - 1
     number = j * f.BANDS + band
     triangle, weights = state["triangles"][number * d :][:d], state["information"][number, :d]
-    inverse = solve_triangular(triangle[:, :d], np.eye(d), unit_diagonal=True)
+    inverse = scipy.linalg.solve_triangular(triangle[:, :d], np.eye(d), unit_diagonal=True)
     variances = np.divide(_VARIANCE, weights, out=np.zeros(d), where=weights > 0)
     return inverse @ triangle[:, d], inverse * np.sqrt(variances)
 
