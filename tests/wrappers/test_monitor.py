@@ -95,4 +95,4 @@ def test_false_alarms_hold_within_a_factor_of_three(kind, share):
 
 def test_the_scoreboard():
     scores = scoreboard("score_alarms").board(okf.Monitor)
-    assert scores["nab"] >= 62 and scores["f1"] >= 0.79 and scores["false"] <= 0.16
+    assert scores["nab"] >= 64 and scores["f1"] >= 0.8 and scores["false"] <= 0.135

@@ -34,15 +34,15 @@ from .together.joint import INNOVATIONS, VALUES
 from .together.relation import relearn_relation, watch_relation
 
 _TRIAL, _LONGEST_TRIAL = 6.0, 14.0  # values that a suspect is followed for; and while they repeat
-_CLEAR_SPREADS, _CLEAR_ERRORS = 2.0, 14.0  # a shift larger than either is followed by its size
-_CALM, _CALM_FROZEN, _CALM_VALUES = 0.48, 0.65, 4.0  # a fault ends after so many values under this share of the bar
+_CLEAR_SPREADS, _CLEAR_ERRORS = 2.4, 9.9  # a shift larger than either is followed by its size
+_CALM, _CALM_FROZEN, _CALM_VALUES = 0.47, 0.54, 4.2  # a fault ends after so many values under this share of the bar
 _NEW_NORMAL = 110.0  # or after so many in all
 _UNDOABLE = 1100.0  # values for which the way back from a new normal is the end of its fault
-_WILD = 2.9  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
-_MISLED, _MISLED_VALUES = 2.0, 40.0  # the other channels' errors may be so much larger, so far into a fault
+_WILD = 3.2  # deviations: a value so far off is tried as a suspect, whichever statistic it has tipped
+_MISLED, _MISLED_VALUES = 1.8, 24.0  # the other channels' errors may be so much larger, so far into a fault
 _PLAIN_BLAME = 30.0
 _DUE_SCORE = 0.9  # of a job's value, which is far from ordinary, and yet no fault
-_WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 28.0, 1.7, 2.6  # for so long after an alarm, the bars are so much higher
+_WARY_VALUES, _WARY_JUMP, _WARY_SLOW = 37.0, 1.6, 1.8  # for so long after an alarm, the bars are so much higher
 
 
 @inline

@@ -14,25 +14,25 @@ from .thresholds import THRESHOLD, VALUES, note
 
 # For each statistic: jump, novelty, bias, level, roughness.
 _SHARES = 0.5, 0.05, 0.15, 0.15, 0.15  # of the false alarms
-_LEAST = 2.6, 0.033, 0.48, 0.83, 2.9  # thresholds
-_MOST = 590.0, 0.24, 3.2, 4.0, 2.9  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
-_REACH = 0.2, 1.2, 0.16, 0.46, 0.26  # how far a threshold lies beyond the peaks, in their spacings
-_CAUTION = 0.46, 0.57, 0.71, 0.61, 0.81  # and farther for each other channel, as all of them are tried on each row
-_YOUTH = 200.0, 400.0, 270.0, 190.0, 100.0  # after so many values, a threshold is still twice as high
-_FROZEN_CAUTION = 3.0, 1.9, 1.1, 0.77, 2.0  # a frozen monitor cannot learn from a false alarm
+_LEAST = 2.6, 0.033, 1.1, 0.76, 2.6  # thresholds
+_MOST = 470.0, 0.24, 2.0, 4.5, 4.7  # thresholds, when false_alarms is 1e-4: a wild past must not blind the monitor
+_REACH = 0.2, 2.1, 0.33, 0.39, 0.19  # how far a threshold lies beyond the peaks, in their spacings
+_CAUTION = 0.55, 0.25, 1.1, 1.0, 0.8  # and farther for each other channel, as all of them are tried on each row
+_YOUTH = 200.0, 530.0, 240.0, 210.0, 41.0  # after so many values, a threshold is still twice as high
+_FROZEN_CAUTION = 2.4, 1.7, 1.6, 0.45, 7.4  # a frozen monitor cannot learn from a false alarm
 
 _BODY, _SHOULDER, _GAUSSIAN_RATIO = 0.25, 0.05, 1.704  # the shares beyond the two quantiles; their ratio if normal
-_TAIL_REACH, _TAIL_POWER = 3.7, 14.0  # times the shoulder, for a normal tail; and how fast that grows for a heavier one
-_TAIL_SLACK = 1.06  # that ratio is this much higher by chance
-_MARGIN = 0.015  # of the largest peak, where the peaks are all alike
+_TAIL_REACH, _TAIL_POWER = 2.9, 35.0  # times the shoulder, for a normal tail; and how fast that grows for a heavier one
+_TAIL_SLACK = 1.03  # that ratio is this much higher by chance
+_MARGIN = 0.027  # of the largest peak, where the peaks are all alike
 _COUNTED = 1.02  # a value counts as at most this times its threshold, so a fault raises that only a little
-_MODEL_SHARE = 0.67  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
-_BIAS_RATE, _LEVEL_RATE, _ROUGHNESS_RATE, _HABIT_RATE = 0.14, 0.11, 0.046, 0.002
-_BIAS_LIMIT, _LEVEL_LIMIT, _ROUGHNESS_LIMIT = 3.8, 8.2, 8.0  # on one value's part in a running mean
-_ROUGH_CHANGE, _OWN_CHANGE = 1.9, 0.69  # an error counts as far as the value itself has moved, in usual changes
-_ROUGH_BEND, _OWN_BEND = 1.5, 1.5  # and as far as it has left a straight line, in usual bends
-_RANGE_GROWTH = 0.49  # one value widens the range by at most this share
-_WANDER, _WANDER_POWER = 2.0, 0.85  # when frozen, a level that wanders has a threshold to match
+_MODEL_SHARE = 0.59  # of an error's variance, that the model's deviation gives; the rest is the channel's usual error
+_BIAS_RATE, _LEVEL_RATE, _ROUGHNESS_RATE, _HABIT_RATE = 0.028, 0.081, 0.063, 0.002
+_BIAS_LIMIT, _LEVEL_LIMIT, _ROUGHNESS_LIMIT = 2.4, 9.2, 13.0  # on one value's part in a running mean
+_ROUGH_CHANGE, _OWN_CHANGE = 1.1, 0.95  # an error counts as far as the value itself has moved, in usual changes
+_ROUGH_BEND, _OWN_BEND = 0.85, 1.7  # and as far as it has left a straight line, in usual bends
+_RANGE_GROWTH = 0.41  # one value widens the range by at most this share
+_WANDER, _WANDER_POWER = 2.1, 1.4  # when frozen, a level that wanders has a threshold to match
 
 
 @kernel
