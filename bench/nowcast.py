@@ -22,8 +22,8 @@ def fred_md():
 
 
 def iteration(label, table, aggregate, peer, extra):
-    """The cost of `extra` more iterations, so that neither side's start counts."""
-    jobs = [lambda k=k: okf.DynamicFactor(2, aggregate=aggregate).fit(table, k, 0) for k in (2, 2 + 5 * extra)]
+    """The cost of `extra` more iterations, so that neither side's start counts. Ours tries several for 30 each."""
+    jobs = [lambda k=k: okf.DynamicFactor(2, aggregate=aggregate).fit(table, k, 0) for k in (30, 30 + 5 * extra)]
     jobs += [lambda k=k: peer.fit(disp=False, maxiter=k, tolerance=0, return_params=True) for k in (2, 2 + extra)]
     a, b, c, d = best(*jobs, rounds=2)
     compare(f"an EM iteration, {label}: DynamicFactorMQ", (b - a) / (5 * extra), (d - c) / extra, "target 10")
