@@ -8,8 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-from matplotlib import pyplot
-
 _BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 
 
@@ -31,5 +29,6 @@ def run_page(page):
             done = subprocess.run(["sh", "-ec", code], env=os.environ | {"PATH": path}, capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
         count += 1
-    pyplot.close("all")  # or pandas would draw the next page's pictures on this one's
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")  # or pandas would draw the next page's pictures on this one's
     return count
