@@ -14,6 +14,7 @@ import onlinekf as okf
 
 from ...io import plots
 from ...io.tables.sheet import Options
+from ...io.tables.times import instant
 from ...service.rhythm import Rhythm
 from ...stream.batch import Batch
 from ...stream.time.calendar import Frequency
@@ -69,6 +70,14 @@ def _silence(model: Any, key: Any, since: Any, now: Any) -> list[Alarm]:
     return key_goes_silent(model, key, since, now) if isinstance(model, okf.Bank) else go_silent(model, since, now)
 
 
+def _repeats(alarm: Alarm, told: Alarm | None) -> bool:
+    """A row that waited for its other channels is learnt after a silence was told, and the gap then raises it again."""
+    if told is None or alarm.kind != "silent":
+        return False
+    began, noticed = instant(alarm.since), instant(told.time)
+    return began is not None and noticed is not None and began < noticed
+
+
 def watch(job: Job, options: Options, false_alarms: float | None, silence: str | None, incidents: bool) -> None:
     job, limit = job.checked(), None if silence is None else _seconds(silence)
     with Feed(job.file, job.state, job.follow) as feed:
@@ -83,11 +92,13 @@ def watch(job: Job, options: Options, false_alarms: float | None, silence: str |
         source.heartbeat = _HEARTBEAT if source.live else 0.0
         writer, report = _Writer(feed, job.out, model, incidents), Report(feed, job.plot, _PLOTTED)
         rhythms = collections.defaultdict[Any, Rhythm](Rhythm)
+        told: dict[tuple[Any, Any], Alarm] = {}  # each channel's latest silence by the wall clock
 
         def idle() -> None:
             for key, rhythm in rhythms.items():
                 if rhythm.goes_silent(feed.step(key), limit):
-                    writer.write(_silence(model, key, rhythm.latest, rhythm.now()), model.incidents)
+                    writer.write(alarms := _silence(model, key, rhythm.latest, rhythm.now()), model.incidents)
+                    told.update({(alarm.key, alarm.channel): alarm for alarm in alarms})
 
         def close() -> None:
             report.close(KINDS, [[name, *(writer.counts[name, kind] for kind in KINDS)] for name in table.names])
@@ -97,7 +108,9 @@ def watch(job: Job, options: Options, false_alarms: float | None, silence: str |
             for batch in feed.batches(lambda: (model, {"key": job.key, "freq": job.freq}), idle):
                 Y = dict(zip(table.names, batch.values.T, strict=False))
                 result = model.replay(batch.keys, Y, t=batch.t) if job.key else model.replay(Y, t=batch.t)
-                writer.write(alarms := [_dated(alarm, batch) for alarm in result.alarms], result.incidents)
+                dated = (_dated(alarm, batch) for alarm in result.alarms)
+                alarms = [alarm for alarm in dated if not _repeats(alarm, told.get((alarm.key, alarm.channel)))]
+                writer.write(alarms, result.incidents)
                 if source.live:
                     _note_arrivals(rhythms, batch)
                 report.add(batch)
