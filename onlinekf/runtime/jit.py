@@ -4,7 +4,7 @@ import contextlib
 import functools
 import gc
 from collections.abc import Callable, Iterator
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any, TypeVar
 
 import llvmlite.binding
@@ -13,6 +13,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from .cache import KNOWN_NUMBA, announce, disk_cache
+
+if KNOWN_NUMBA:
+    from . import compiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -35,58 +38,11 @@ WIDE_REGISTERS = "+avx512f" in (numba.config.CPU_FEATURES or "" if numba.config.
 ENTRIES: list["Entry"] = []
 
 
-def _shortcut() -> dict[str, Any]:
-    """The option that has inner functions optimised and emitted only within their entry.
-
-    numba would do both for every function, and again for each of its callers: two fifths of a cold start. It
-    relies on numba's insides, so each new release is tried first, and any other takes the ordinary route.
-    """
-    try:
-        from numba.core.codegen import JITCodeLibrary
-        from numba.core.compiler import Compiler
-    except ImportError:
-        return {}
-
-    class Part(JITCodeLibrary):
-        def _optimize_final_module(self) -> None:
-            pass
-
-        def _finalize_final_module(self) -> None:
-            self._finalized = True
-
-        @property
-        def codegen(self) -> Any:  # after finalising, numba asks for it only to write into the machine code
-            return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
-
-    class PartCompiler(Compiler):
-        def compile_extra(self, function: Callable[..., Any]) -> Any:
-            self.state.library = Part(self.state.targetctx.codegen(), function.__qualname__)
-            return super().compile_extra(function)
-
-    return {"pipeline_class": PartCompiler}
-
-
-_INNER = _FLAGS | {"no_cfunc_wrapper": True} | (_shortcut() if KNOWN_NUMBA else {})
-
-
-class _ByTypes(dict[Any, Any]):
-    """numba's memory of a function's compilations, less the caller's flags, which end each of its keys."""
-
-    def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(key[:-1])
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        super().__setitem__(key[:-1], value)
-
-
-def _register(function: F, **options: Any) -> F:
-    """With the shortcut, a function is compiled once, and not again for callers that are themselves inlined."""
-    register_jitable(**options, **_INNER)(function)
-    if "pipeline_class" in _INNER:
-        with contextlib.suppress(ImportError, AttributeError):
-            from numba.core.typing.templates import builtin_registry
-
-            builtin_registry.functions[-1]._impl_cache = _ByTypes()
+def _register(function: F, forceinline: bool) -> F:
+    route = {"pipeline_class": compiler.PartCompiler} if KNOWN_NUMBA else {}
+    register_jitable(forceinline=forceinline, no_cfunc_wrapper=True, **route, **_FLAGS)(function)
+    if KNOWN_NUMBA:
+        compiler.compile_latest_once()
     return function
 
 
@@ -128,7 +84,8 @@ class Entry:
 
     def build(self) -> Any:
         """A fresh, uncached numba dispatcher."""
-        return numba.njit(nogil=self.nogil, no_cfunc_wrapper=True, **_FLAGS)(self.function)
+        route = {"pipeline_class": compiler.EntryCompiler} if KNOWN_NUMBA else {}
+        return numba.njit(nogil=self.nogil, no_cfunc_wrapper=True, **route, **_FLAGS)(self.function)
 
     def _interpreted(self, *arguments: Any) -> Any:
         """As compiled code does, divide by zero in silence and return plain Python values."""
