@@ -152,7 +152,8 @@ def _four_rows(out: Mat, A: Mat, B: Mat, first: int, inner: int, width: int, ban
 def multiply(out: Mat, A: Mat, B: Mat, rows: int, inner: int, width: int, lower: int, band: int) -> None:
     """out = A B, skipping known zeros: A[i, k] for k < i - lower, and B[k, j] for k > j + band."""
     i = 0
-    while i + 4 <= rows:
+    while rows >= 4 and i < rows:
+        i = min(i, rows - 4)  # the last four may overlap those before
         _four_rows(corner(out, i, 0), corner(A, i, 0), B, max(0, i - lower), inner, width, band)
         i += 4
     while i < rows:

@@ -8,7 +8,7 @@ is the filter of the ARIMA noise.
 import math
 
 from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Vec, load, store, tail, without
+from ..runtime.pointers import Mat, Vec, load, replaced, store, tail
 from .dense import add, copy, padded
 
 ROUNDING = 1e-26  # a weighted square below this share of its column's sum of squares is rounding error
@@ -62,7 +62,7 @@ def include(D: Vec, U: Mat, x: Vec, weight: float, pivots: int, width: int, floo
             variance = 1.0 / weight
         D[j] = total
         row, c = U[j], j & -4
-        new = without(load(x, c), j - c)
+        new = replaced(load(x, c), j - c, 0.0)
         while True:
             old = load(row, c)
             store(x, c, new - value * old)

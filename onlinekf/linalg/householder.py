@@ -8,11 +8,11 @@ further columns just ride along, which is how the smoother follows the sources.
 import math
 
 from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Vec, compact, corner, load, load_wide, store, store_wide, without
+from ..runtime.pointers import Mat, Vec, corner, load, load_wide, replaced, store, store_wide
 from .dense import add, column_square, copy, scale
 
 LOG_2PI = math.log(2 * math.pi)
-_UNDERFLOW = 1e-300  # a sum of squares below this is zero; denormal numbers would be slow
+UNDERFLOW = 1e-300  # a sum of squares below this is zero; denormal numbers would be slow
 _SMALL_PIVOT = 1e-6  # below this share of its column's sum of squares, the pivot row is exchanged
 _REDUNDANT = 1e-11  # a noise-free channel is implied by the others if this share of its deviation is left
 NEGLIGIBLE = 1e-9  # what is left of a diffuse direction after cancellation, as a share of its size before
@@ -33,30 +33,41 @@ def _exchange(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None
 
 
 @inline
-def _reflect_quad(
-    t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float, home: bool, tall: bool
-) -> None:
+def _reflect_four(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
+    """The columns from c on. a is t[j] as it was, s = 1 / norm, and r = 1 / (a + norm).
+
+    In column j, u is 1 but for rounding. It is made exactly that, so that W's column becomes exactly zero.
+    """
     old = load(t, c)
     new, k = a * old, 0
-    while tall and k + 4 <= rows:
-        low = W[k, j] * load(W[k], c) + W[k + 1, j] * load(W[k + 1], c)
-        new, k = new + (low + W[k + 2, j] * load(W[k + 2], c) + W[k + 3, j] * load(W[k + 3], c)), k + 4
-    while k < rows:
-        new, k = new + W[k, j] * load(W[k], c), k + 1
+    while k + 2 <= rows:
+        new, k = new + (W[k, j] * load(W[k], c) + W[k + 1, j] * load(W[k + 1], c)), k + 2
+    if k < rows:
+        new = new + W[k, j] * load(W[k], c)
     new = s * new
     store(t, c, new)
-    u = r * (old + new)
-    if home:
-        for i in range(rows):
-            store(W[i], c, without(load(W[i], c) - W[i, j] * u, j - c))
-    else:
-        for i in range(rows):
-            store(W[i], c, load(W[i], c) - W[i, j] * u)
+    u = replaced(r * (old + new), j - c, 1.0)
+    for i in range(rows):
+        store(W[i], c, load(W[i], c) - W[i, j] * u)
 
 
-@kernel
-def _reflect_wide(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
-    """`_reflect_quad` on sixteen columns at once, none of them column j."""
+@inline
+def _reflect_eight(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
+    old = load_wide(t, c)
+    new, k = a * old, 0
+    while k + 2 <= rows:
+        new, k = new + (W[k, j] * load_wide(W[k], c) + W[k + 1, j] * load_wide(W[k + 1], c)), k + 2
+    if k < rows:
+        new = new + W[k, j] * load_wide(W[k], c)
+    new = s * new
+    store_wide(t, c, new)
+    u = replaced(r * (old + new), j - c, 1.0)
+    for i in range(rows):
+        store_wide(W[i], c, load_wide(W[i], c) - W[i, j] * u)
+
+
+@inline
+def _reflect_sixteen(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
     t0, t1 = load_wide(t, c), load_wide(t, c + 8)
     n0, n1 = a * t0, a * t1
     for i in range(rows):
@@ -64,23 +75,33 @@ def _reflect_wide(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float,
     n0, n1 = s * n0, s * n1
     store_wide(t, c, n0)
     store_wide(t, c + 8, n1)
-    t0, t1 = r * (t0 + n0), r * (t1 + n1)
+    u0, u1 = replaced(r * (t0 + n0), j - c, 1.0), r * (t1 + n1)
     for i in range(rows):
         w, row = W[i, j], W[i]
-        store_wide(row, c, load_wide(row, c) - w * t0)
-        store_wide(row, c + 8, load_wide(row, c + 8) - w * t1)
+        store_wide(row, c, load_wide(row, c) - w * u0)
+        store_wide(row, c + 8, load_wide(row, c + 8) - w * u1)
 
 
 @inline
-def _reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int, tall: bool) -> None:
-    """If `tall`, sums go four rows at a time, so that each addition need not wait for the last."""
+def _square_in_pairs(W: Mat, rows: int, j: int) -> float:
+    """`column_square`, in which an addition waits for half as many others."""
     total, k = 0.0, 0
-    while tall and k + 4 <= rows:
-        low, high = W[k, j] * W[k, j] + W[k + 1, j] * W[k + 1, j], W[k + 2, j] * W[k + 2, j] + W[k + 3, j] * W[k + 3, j]
-        total, k = total + (low + high), k + 4
-    while k < rows:
-        total, k = total + W[k, j] * W[k, j], k + 1
-    if total < _UNDERFLOW:
+    while k + 2 <= rows:
+        total, k = total + (W[k, j] * W[k, j] + W[k + 1, j] * W[k + 1, j]), k + 2
+    return total + W[k, j] * W[k, j] if k < rows else total
+
+
+@kernel
+def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
+    """One Householder reflection, in place, over the columns from `first` (a multiple of four) on.
+
+    [ t[j]     t ]      [ norm  t' ]
+    [ W[:, j]  W ]  ->  [ 0     W' ]        t[j] >= 0 before and after; cost 2 rows x columns
+
+    Column j is the reflection's vector, and so goes last: the others are taken from the right, as many at once as fit.
+    """
+    total = _square_in_pairs(W, rows, j)
+    if total < UNDERFLOW:
         for i in range(rows):
             W[i, j] = 0.0
         return
@@ -90,42 +111,18 @@ def _reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int, tall: bo
     a = t[j]
     s, r = 1.0 / norm, 1.0 / (a + norm)
     home = j & -4
-    c = home + 4
-    while c + 16 <= width:
-        _reflect_wide(t, W, rows, j, c, a, s, r)
-        c += 16
-    while c < width:
-        _reflect_quad(t, W, rows, j, c, a, s, r, False, tall)
-        c += 4
-    c = first
-    while c <= home:  # column j goes last: it is the reflection's vector
-        _reflect_quad(t, W, rows, j, c, a, s, r, True, tall)
-        c += 4
-
-
-@kernel
-def _reflect_short(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
-    compact()
-    _reflect(t, W, rows, j, first, width, False)
-
-
-@kernel
-def _reflect_tall(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
-    compact()
-    _reflect(t, W, rows, j, first, width, True)
-
-
-@inline
-def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
-    """One Householder reflection, in place, over the columns from `first` (a multiple of four) on.
-
-    [ t[j]     t ]      [ norm  t' ]
-    [ W[:, j]  W ]  ->  [ 0     W' ]        t[j] >= 0 before and after; cost 2 rows x columns
-    """
-    if rows < 8:
-        _reflect_short(t, W, rows, j, first, width)
-    else:
-        _reflect_tall(t, W, rows, j, first, width)
+    while first < home:
+        _reflect_four(t, W, rows, j, first, a, s, r)
+        first += 4
+    if (width - home) & 4:
+        width -= 4
+        _reflect_four(t, W, rows, j, width, a, s, r)
+    if (width - home) & 8:
+        width -= 8
+        _reflect_eight(t, W, rows, j, width, a, s, r)
+    while width > home:
+        width -= 16
+        _reflect_sixteen(t, W, rows, j, width, a, s, r)
 
 
 @inline

@@ -22,6 +22,7 @@ from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.lowering import Lower
 from numba.core.typing.templates import builtin_registry
 
+
 def _callers_first(library: Any) -> list[Any]:
     """A library and all that it reaches, each before those that it calls: the linker drops what is not yet called."""
     finished: dict[Any, None] = {}
@@ -119,7 +120,7 @@ class _Lowering(typed.NativeLowering):
     lowering_class = _Lower
 
 
-# Kernels have no closures, generators, `with` blocks, array expressions or reference counts, and need no pass for those.
+# Kernels have no closures, generators, `with` blocks, array expressions or reference counts, so need no pass for those.
 _PASSES = (
     untyped.TranslateByteCode,
     untyped.FixupArgs,

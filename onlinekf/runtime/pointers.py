@@ -47,7 +47,6 @@ class Mat(Protocol):
 Quad = Array  # as they are with the JIT off
 Wide = Array
 
-UNROLLED = "unrolled"  # in the name of a kernel whose loops have fixed lengths, and should be unrolled
 SLOT = 3  # int32s that describe one field of a packed buffer: its offset, its stride and its rows
 
 _DOUBLE, _INT, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -75,7 +74,7 @@ _RESULTS: dict[tuple[Any, int], dict[tuple[Any, ...], Any]] = {}  # by function 
 
 def keep_compact(builder: Any) -> None:
     """The loops are vectorised by hand and short. LLVM's own unrolling slows them, and doubles the time to compile."""
-    if UNROLLED not in builder.function.name:
+    if not hasattr(builder.function, "unrolled"):
         builder.function.attributes.add("optsize")
 
 
@@ -287,16 +286,19 @@ def splat_wide(value: float) -> Wide:
 native(splat_wide, WIDE, _float)(lambda b, value: emit_splat(b, value, 8))
 
 
-def without(quad: Quad, lane: int) -> Quad:
-    """The Quad with one lane set to zero."""
-    return np.where(np.arange(4) == lane, 0.0, quad)
+def replaced(quad: Quad, lane: int, value: float) -> Quad:
+    """The Quad with the value in that lane, if it has such a lane. It takes Wides too."""
+    return np.where(np.arange(len(quad)) == lane, value, quad)
 
 
-native(without, QUAD, QUAD, _int)(
-    lambda b, q, lane: b.select(
-        b.icmp_signed("==", ir.VectorType(_INT, 4)([0, 1, 2, 3]), emit_splat(b, lane)), _QUAD([0.0] * 4), q
-    )
-)
+def _replace(b: Any, quad: Any, lane: Any, value: Any) -> Any:
+    count = quad.type.count
+    chosen = b.icmp_signed("==", ir.VectorType(_INT, count)(list(range(count))), emit_splat(b, lane, count))
+    return b.select(chosen, emit_splat(b, value, count), quad)
+
+
+for _kind in QUAD, WIDE:
+    native(replaced, _kind, _kind, _int, _float)(_replace)
 
 
 def root(wide: Wide) -> Wide:
@@ -357,11 +359,14 @@ def lane(wide: Wide, i: int) -> float:
 native(lane, _float, WIDE, _int)(lambda b, wide, i: b.extract_element(wide, i))
 
 
-def compact() -> None:
-    """Keep a kernel's loops from being unrolled, as any other function here does: for one that only calls others."""
+def unroll() -> None:
+    """Have LLVM unroll this kernel's loops after all: where they have fixed lengths, or a benchmark shows a gain."""
 
 
-native(compact, types.none)(lambda b: None)
+@native(unroll, types.none)
+def _unroll(b: Any) -> None:
+    b.function.unrolled = True
+    b.function.attributes.discard("optsize")
 
 
 def registers() -> Vec:

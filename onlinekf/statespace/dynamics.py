@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg import factors
 from ..runtime.pointers import Array
 from .filter_layout import Orders
-from .filtering import check_orders
+from .order_checks import check_orders
 from .system import Linear, Rates
 
 

@@ -11,17 +11,17 @@ covariance has converged.
 
 import math
 
-from ..linalg.dense import add, add_product, cholesky, clear, column_square, copy, multiply, padded
+from ..linalg import pairs
+from ..linalg.dense import add, add_product, clear, column_square, copy, multiply, one_if, padded
 from ..linalg.householder import LOG_2PI, NEGLIGIBLE, absorb, condition
-from ..runtime.jit import entry, inline, kernel
-from ..runtime.pointers import Array, Mat, Vec, corner, tail, view
+from ..runtime.jit import inline, kernel
+from ..runtime.pointers import Mat, Vec, corner, tail, unroll
 from ..steps.family import Family
-from ..steps.row import LARGEST, apply_gate
+from ..steps.row import apply_gate, is_observed
 from .discretise import discretise
 from .filter_layout import (
     ORDERS_WIDTH,
     Filter,
-    Overrides,
     control_of,
     obs_noise_of,
     observation_of,
@@ -148,6 +148,23 @@ def _predict_mean(kf: Filter, m: int, n: int) -> None:
     add_product(ahead, state, kf.system.observation, n, M)
 
 
+@kernel
+def _move_diffuse(kf: Filter, transition: Mat, count: int) -> int:
+    """Returns the number of diffuse sources that are left."""
+    n, M = kf.system.states, padded(kf.channels)
+    N = padded(n)
+    carried = kf.filtered.width - M - N
+    source = corner(kf.filtered.diffuse, 0, M)
+    target = kf.prediction.diffuse
+    _diffuse_product(target, source, count, transition, n, n, kf.norm)
+    total = 0.0
+    for k in range(n):
+        total += column_square(target, count, k)
+    for i in range(count):
+        copy(tail(target[i], N), tail(source[i], N), carried)
+    return 0 if total == 0.0 and carried == 0 else count
+
+
 @inline
 def predict(kf: Filter) -> None:
     """The time update: from the filtered state to the prediction.
@@ -180,16 +197,7 @@ def predict(kf: Filter) -> None:
         copy(u[i], q[i], width)
     absorb(u, moved, rows, n, width, lower)
     if count > 0:
-        source = corner(kf.filtered.diffuse, 0, M)
-        target = kf.prediction.diffuse
-        _diffuse_product(target, source, count, a, n, n, kf.norm)
-        total = 0.0
-        for k in range(n):
-            total += column_square(target, count, k)
-        for i in range(count):
-            copy(tail(target[i], N), tail(source[i], N), width - N)
-        if total == 0.0 and width == N:
-            count = 0
+        count = _move_diffuse(kf, a, count)
     kf.prediction.diffuse_count = float(count)
 
 
@@ -290,15 +298,51 @@ def _settle(kf: Filter, m: int, n: int) -> None:
 
 
 @inline
+def _is_pair(kf: Filter) -> bool:
+    """Two known states, and one noisy channel: a trend, or a position and a speed."""
+    small = kf.system.states == 2 and kf.channels == 1 and kf.prediction.diffuse_count == 0.0
+    return small and obs_noise_of(kf.system, kf.overrides)[0, 0] > pairs.LEAST_NOISE
+
+
+@inline
+def _correct_pair(kf: Filter) -> float:
+    """`correct`, for those."""
+    filtered, noise = kf.filtered, obs_noise_of(kf.system, kf.overrides)[0, 0]
+    observation = observation_of(kf.system, kf.overrides)
+    copy(filtered.mean, kf.prediction.mean, filtered.width)
+    kf.std[0] = pairs.lay_out(filtered.gain[0], filtered.factor, noise, observation, kf.prediction.factor)
+    apply_gate(kf)
+    filtered.diffuse_count = 0.0
+    filtered.top = one_if(is_observed(kf.y[0]))
+    if not filtered.top:
+        return 0.0
+    z = pairs.condition(filtered.mean, kf.y[0], filtered.gain[0], filtered.factor, kf.std[0])
+    kf.whitened.squares += z * z
+    kf.whitened.count += 1.0
+    return -0.5 * (z * z + LOG_2PI) - math.log(kf.std[0])
+
+
+@inline
+def _predict_pair(kf: Filter) -> None:
+    """`predict`, likewise. A row's own matrices have been used by now."""
+    _predict_mean(kf, 1, 2)
+    pairs.move(kf.prediction.factor, kf.filtered.factor, kf.system.transition, kf.system.state_noise)
+
+
+@inline
 def _full_step(kf: Filter, m: int, n: int) -> float:
     kf.steady.holds = 0.0
-    loglik = correct(kf)
+    pair = _is_pair(kf)
+    loglik = _correct_pair(kf) if pair else correct(kf)
     complete = kf.filtered.top == m and kf.prediction.diffuse_count == 0.0
     u = kf.prediction.factor
     if complete:
         for i in range(n):
             copy(kf.steady.factor_before[i], u[i], padded(n))
-    predict(kf)
+    if pair:
+        _predict_pair(kf)
+    else:
+        predict(kf)
     if complete and abs(u[0, 0] - kf.steady.factor_before[0, 0]) <= _CONVERGED * u[0, 0]:
         _settle(kf, m, n)
     return loglik
@@ -352,6 +396,7 @@ def close_row(kf: Filter) -> None:
 
 @kernel
 def step(kf: Filter) -> float:
+    unroll()
     m, n = kf.channels, kf.system.states
     open_row(kf)
     loglik = _steady_step(kf, m, n) if _stays_steady(kf) else _full_step(kf, m, n)
@@ -360,69 +405,3 @@ def step(kf: Filter) -> float:
 
 
 FAMILY = Family(Filter, step, expect)
-
-
-@kernel
-def _bounded(rows: Mat, count: int, columns: int) -> bool:
-    sound = True
-    for i in range(count):
-        sound &= _finite(rows[i], columns)
-    return sound
-
-
-@inline
-def _finite(values: Vec, count: int) -> bool:
-    sound = True
-    for j in range(count):
-        sound &= abs(values[j]) <= LARGEST
-    return sound
-
-
-@inline
-def _overrides_bounded(overrides: Overrides, m: int, n: int, inputs: int) -> bool:
-    orders = overrides.orders
-    sound = not orders.transition or _bounded(overrides.transition, n, n)
-    sound &= not orders.state_noise or _bounded(overrides.state_noise, n, n)
-    sound &= not orders.control or _bounded(overrides.control, inputs, n)
-    sound &= not orders.mean or _finite(overrides.mean, n)
-    sound &= not orders.observation or _bounded(overrides.observation, n, m)
-    sound &= not orders.obs_noise or _bounded(overrides.obs_noise, m, m)
-    return sound and (not orders.expected or _finite(overrides.expected, m))
-
-
-@entry("boolean(f8[::1])")
-def check_orders(buffer: Array) -> bool:
-    """Check the next row's orders, and do what may fail. It changes no state, and withdraws orders that are unsound."""
-    kf = Filter(view(buffer))
-    m = kf.channels
-    n = kf.system.states
-    orders = kf.overrides.orders
-    sound = True
-    if orders.raw_state_noise:
-        sound &= cholesky(kf.overrides.state_noise, n)
-    if orders.raw_obs_noise:
-        sound &= cholesky(kf.overrides.obs_noise, m)
-    sound &= _overrides_bounded(kf.overrides, m, n, kf.inputs)
-    if sound and orders.timed:
-        sound = discretise(kf)
-    if not sound:
-        clear(orders.cells, ORDERS_WIDTH)
-    return sound
-
-
-@entry("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8, boolean)")
-def combined_step(top: Array, work: Array, factor: Array, compound: Array, noises: int, banded: bool) -> None:
-    """G13EBF's combined update, transposed. `compound` is [C' A'], and `factor` is S'.
-
-        top    [ R^½'   0        ]      [ H^½'   G'      ]
-               [ 0      0        ]      [ 0      S_next' ]
-        work   [ 0      (BQ^½)'  ]  ->  [ 0      0       ]
-               [ S'C'   S'A'     ]      [ 0      0       ]
-
-    `work` comes with its first `noises` rows filled in. If `banded`, its other rows are upper trapezoidal.
-    """
-    n = len(factor)
-    width = top.shape[1]
-    band = 0 if banded else n
-    multiply(corner(view(work), noises, 0), view(factor), view(compound), n, n, width, 0, band)
-    absorb(view(top), view(work), noises + n, len(top), width, noises + band)

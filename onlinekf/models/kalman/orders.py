@@ -13,7 +13,7 @@ from ...runtime.pointers import Array
 from ...statespace.description import StateSpace, parts
 from ...statespace.dynamics import takes_fractions
 from ...statespace.filter_layout import Orders
-from ...statespace.filtering import check_orders
+from ...statespace.order_checks import check_orders
 
 MOVE = {"transition", "state_cov", "noise_input", "control", "state"}
 SIGHT = {"observation", "obs_cov", "expected"}

@@ -11,7 +11,7 @@ from ....runtime.fields import Rows
 from ....runtime.jit import inline, kernel
 from ....runtime.pointers import load_wide, store_wide, tail
 from .filters import damped, score_rules, start_filters, update_filters
-from .history import ESTIMATED, SPIKED, apply_rules_unrolled, marks_at, oldest_row, value_at, write_row
+from .history import ESTIMATED, SPIKED, apply_rules, marks_at, oldest_row, value_at, write_row
 from .layout import (
     ALL_SEASONS,
     CELLS,
@@ -57,9 +57,7 @@ def forecast_experts(panels: Panels, j: int, horizon: float, position: float) ->
         trend = load_wide(filters.level, 0) + reach * load_wide(filters.slope, 0)
         store_wide(panels.forecasts, profile * LANES, trend * panels.factors[profile] + panels.offsets[profile])
     rules = tail(panels.forecasts, FILTERS)
-    apply_rules_unrolled(
-        panels, j, int(panel.rows) - 1, panel.rows - 1.0 + steps + _clock_move(panel, position, steps), rules
-    )
+    apply_rules(panels, j, int(panel.rows) - 1, panel.rows - 1.0 + steps + _clock_move(panel, position, steps), rules)
     rules[6] = panel.habits.last + excess_of(panel)
     rules[7] = panels.forecasts[ALL_SEASONS * LANES] + excess_of(panel)
 
@@ -115,7 +113,7 @@ def _filter_row(panels: Panels, j: int, row: int, position: float, steps: float)
     else:
         newest = max(row - int(steps), oldest_row(panels, j))
         rules = tail(panels.forecasts, FILTERS)
-        apply_rules_unrolled(panels, j, newest, float(row), rules)
+        apply_rules(panels, j, newest, float(row), rules)
         rules[6] = value_at(panels, j, newest)
         rules[7] = panel.filters[ALL_SEASONS].level[0] + panels.offsets[ALL_SEASONS]
         score_rules(panel, rules, value)

@@ -3,7 +3,7 @@
 import math
 
 from ....runtime.jit import inline, kernel
-from ....runtime.pointers import Vec
+from ....runtime.pointers import Vec, unroll
 from .layout import MARKS_EACH, Panels
 
 ESTIMATED, SPIKED = 1, 2  # a row's marks: it has no value of its own; and a spike came in it
@@ -70,8 +70,9 @@ def _read_phase(panels: Panels, j: int, which: int, period: float, newest: int, 
 
 
 @kernel
-def apply_rules_unrolled(panels: Panels, j: int, newest: int, target: float, out: Vec) -> None:
-    """The first six rules' forecasts of row `target`. With no season, a cycle is one row. See `UNROLLED`."""
+def apply_rules(panels: Panels, j: int, newest: int, target: float, out: Vec) -> None:
+    """The first six rules' forecasts of row `target`. With no season, a cycle is one row."""
+    unroll()
     panel = panels.of[j]
     first = max(1.0, panel.seasons[0].period)
     second = panel.seasons[1].period or 2.0 * first
