@@ -101,12 +101,17 @@ def add_product(out: Vec, v: Vec, B: Mat, inner: int, width: int) -> None:
         store_wide(out, c, low)
         store_wide(out, c + 8, high)
         c += 16
-    while c < width:
-        s0 = load(out, c)
+    if c + 8 <= width:
+        low = load_wide(out, c)
         for k in range(inner):
-            s0 = s0 + v[k] * load(B[k], c)
-        store(out, c, s0)
-        c += 4
+            low = low + v[k] * load_wide(B[k], c)
+        store_wide(out, c, low)
+        c += 8
+    if c < width:
+        last = load(out, c)
+        for k in range(inner):
+            last = last + v[k] * load(B[k], c)
+        store(out, c, last)
 
 
 @inline

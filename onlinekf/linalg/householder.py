@@ -8,7 +8,7 @@ further columns just ride along, which is how the smoother follows the sources.
 import math
 
 from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Vec, corner, load, load_wide, replaced, store, store_wide
+from ..runtime.pointers import Mat, Vec, corner, load, load_wide, replaced, store, store_wide, unroll
 from .dense import add, column_square, copy, scale
 
 LOG_2PI = math.log(2 * math.pi)
@@ -100,6 +100,7 @@ def reflect(t: Vec, W: Mat, rows: int, j: int, first: int, width: int) -> None:
 
     Column j is the reflection's vector, and so goes last: the others are taken from the right, as many at once as fit.
     """
+    unroll()
     total = _square_in_pairs(W, rows, j)
     if total < UNDERFLOW:
         for i in range(rows):

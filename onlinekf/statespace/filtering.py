@@ -335,15 +335,16 @@ def _full_step(kf: Filter, m: int, n: int) -> float:
     pair = _is_pair(kf)
     loglik = _correct_pair(kf) if pair else correct(kf)
     complete = kf.filtered.top == m and kf.prediction.diffuse_count == 0.0
-    u = kf.prediction.factor
-    if complete:
-        for i in range(n):
-            copy(kf.steady.factor_before[i], u[i], padded(n))
+    before = kf.steady.std[0]  # the row before's, until the filter is steady
+    kf.steady.std[0] = kf.std[0]
+    settling = complete and abs(kf.std[0] - before) <= _CONVERGED * before
+    for i in range(n if settling else 0):
+        copy(kf.steady.factor_before[i], kf.prediction.factor[i], padded(n))
     if pair:
         _predict_pair(kf)
     else:
         predict(kf)
-    if complete and abs(u[0, 0] - kf.steady.factor_before[0, 0]) <= _CONVERGED * u[0, 0]:
+    if settling:
         _settle(kf, m, n)
     return loglik
 

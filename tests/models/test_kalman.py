@@ -23,6 +23,8 @@ compiled = pytest.mark.compiled
 def variant(seed):
     rng = np.random.default_rng(seed)
     n, m = int(rng.integers(1, 11)), int(rng.integers(1, 6))
+    if seed >= 24:  # this size has a step of its own
+        n, m = 2, 1
     options = {"control": rng.standard_normal((n, 2)), "state_intercept": 1.0, "obs_intercept": np.arange(m)}
     if seed % 3 == 1:  # singular state noise and start
         options |= {"noise_input": rng.standard_normal((n, 1)), "state_cov": 2.0, "cov0": np.ones((n, n))}
@@ -33,7 +35,7 @@ def variant(seed):
 
 
 @pytest.mark.parametrize("form", ["dense", "hessenberg"])
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(33))
 def test_equals_one_joint_gaussian_solve(seed, form):
     model, Y, X = variant(seed)
     kf = KalmanFilter(model, form=form)
@@ -331,3 +333,18 @@ def test_a_likelihood_whose_determinant_would_overflow():
     kf = okf.KalmanFilter(okf.StateSpace(0, np.ones((8, 1)), 0, 1e100, cov0=0))
     kf.learn_one(np.zeros(8))
     close(kf.loglik, -4 * np.log(2 * np.pi * 1e100))
+
+
+@pytest.mark.parametrize("state_cov", [0.0, [1.0, 0.0], [0.0, 1e-12], 1e12])
+@pytest.mark.parametrize("obs_cov", [1e-12, 1.0, 1e12])
+def test_two_states_filter_as_they_do_beside_an_idle_third(state_cov, obs_cov):
+    Y = blank(np.random.default_rng(0).normal(size=(200, 1)).cumsum(axis=0), 0.2)
+    variances = np.broadcast_to(state_cov, 2)
+    pair = KalmanFilter(StateSpace([[1, 1], [0, 1]], [[1, 0]], variances, obs_cov, cov0=1e6))
+    triple = KalmanFilter(
+        StateSpace([[1, 1, 0], [0, 1, 0], [0, 0, 0]], [[1, 0, 0]], [*variances, 1], obs_cov, cov0=1e6)
+    )
+    ours, general = pair.replay(Y), triple.replay(Y)
+    close(ours.predicted, general.predicted, 1e-7)
+    close(ours.predicted_std / general.predicted_std, np.ones_like(Y), 1e-7)
+    close(pair.state, triple.state[:2], 1e-7)

@@ -56,7 +56,8 @@ class _Lanes:
             self._general(buffer, t, waiting, first, stop)
             early += [(table[t], first + waiting, table[t, first + waiting]) for table in self.out]
             begin[waiting] = t + 1
-        start, state = np.empty((2, self.n * (self.n + 2) + 3, whole))
+        stride = whole | lanes.LANES  # an odd number of cache lines, or a key's rows would evict each other
+        start, state = np.empty((2, self.n * (self.n + 2) + 3, stride))
         lanes.unpack(buffer, self.blocks, slots[:whole], start, np.zeros((7, 4)))
         tables = [table.reshape(len(table), -1) for table in (self.panel, *self.out)]
         self.kernel(self.model, start, state, begin[:whole], first, last, *tables)

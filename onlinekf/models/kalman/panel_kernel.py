@@ -59,7 +59,6 @@ def _sums(state: Mat, n: int) -> Mat:
 
 @inline
 def _take_state(state: Mat, n: int, x: Vec, d: Vec, u: Vec) -> None:
-    unroll()
     for i in range(n):
         _put(x, i, load(state[i], 0))
         _put(d, i, load(state[n + i], 0))
@@ -70,7 +69,6 @@ def _take_state(state: Mat, n: int, x: Vec, d: Vec, u: Vec) -> None:
 @inline
 def _through_mean(row: Vec, offset: float, x: Vec, n: int) -> Wide:
     """offset + row x."""
-    unroll()
     total = splat(offset)
     for i in range(n):
         total = total + row[i] * _get(x, i)
@@ -80,7 +78,6 @@ def _through_mean(row: Vec, offset: float, x: Vec, n: int) -> Wide:
 @inline
 def _through_factor(row: Vec, u: Vec, i: int, n: int) -> Wide:
     """Entry i of U row'."""
-    unroll()
     total = splat(row[i])
     for j in range(i + 1, n):
         total = total + row[j] * _get(u, n * i + j)
@@ -89,7 +86,6 @@ def _through_factor(row: Vec, u: Vec, i: int, n: int) -> Wide:
 
 @inline
 def _deviation(channel: Vec, n: int, d: Vec, u: Vec) -> Wide:
-    unroll()
     variance = splat(channel[n + 1])
     for i in range(n):
         f = _through_factor(channel, u, i, n)
@@ -100,7 +96,6 @@ def _deviation(channel: Vec, n: int, d: Vec, u: Vec) -> Wide:
 @inline
 def _bierman(value: Wide, c: int, channels: Mat, n: int, m: int, x: Vec, d: Vec, u: Vec, gain: Vec, sums: Mat) -> None:
     """Take in channel c, in the lanes that have a value."""
-    unroll()
     channel, precision, zero = channels[c], channels[m, c], splat(0.0)
     error = value - _through_mean(channel, channel[n], x, n)
     variance, inverse = splat(channel[n + 1]), splat(precision)
@@ -125,36 +120,40 @@ def _bierman(value: Wide, c: int, channels: Mat, n: int, m: int, x: Vec, d: Vec,
 
 
 @inline
+def _orthogonalise(state: Mat, n: int, j: int, d: Vec, w: Vec, weighted: Vec) -> None:
+    """Take column j of w out of the later columns. That gives entry j of D, and row j of U."""
+    square = splat(0.0)
+    for i in range(n + j + 1):
+        cell = _get(w, n * i + j)
+        _put(weighted, i, cell * _get(d, i) if i < n else cell)
+        square = square + cell * _get(weighted, i)
+    store(state[n + j], 0, square)
+    inverse = 1.0 / (square + _TINY)
+    for c in range(j + 1, n):
+        slope = splat(0.0)
+        for i in range(n + j + 1):
+            slope = slope + _get(weighted, i) * _get(w, n * i + c)
+        slope = slope * inverse
+        store(state[n * (2 + j) + c], 0, slope)
+        for i in range(n + j + 1):
+            _put(w, n * i + c, _get(w, n * i + c) - slope * _get(w, n * i + j))
+
+
+@inline
 def _thornton(state: Mat, model: Mat, n: int, x: Vec, d: Vec, u: Vec, w: Vec, weighted: Vec) -> None:
     """The time update, into `state`. The rows of w are those of UA', with weights D, and then the noise's."""
-    unroll()
     for j in range(n):
         store(state[j], 0, _through_mean(model[j], model[2 * n, j], x, n))
         for i in range(n):
             _put(w, n * i + j, _through_factor(model[j], u, i, n))
             _put(w, n * (n + i) + j, splat(model[n + i, j]))
     for j in range(n):
-        square = splat(0.0)
-        for i in range(n + j + 1):
-            cell = _get(w, n * i + j)
-            _put(weighted, i, cell * _get(d, i) if i < n else cell)
-            square = square + cell * _get(weighted, i)
-        store(state[n + j], 0, square)
-        inverse = 1.0 / (square + _TINY)
-        for c in range(j + 1, n):
-            slope = splat(0.0)
-            for i in range(n + j + 1):
-                slope = slope + _get(weighted, i) * _get(w, n * i + c)
-            slope = slope * inverse
-            store(state[n * (2 + j) + c], 0, slope)
-            for i in range(n + j + 1):
-                _put(w, n * i + c, _get(w, n * i + c) - slope * _get(w, n * i + j))
+        _orthogonalise(state, n, j, d, w, weighted)
 
 
 @inline
 def _step(state: Mat, model: Mat, n: int, m: int, y: Vec, mean: Vec, std: Vec, now: Vec) -> None:
     """One row of the eight keys whose columns start `state`. The last four have each key's channels side by side."""
-    unroll()
     x, d, u, w = registers(), registers(), registers(), registers()
     values, work, spare = registers(), registers(), registers()
     channels = corner(model, 2 * n + 1, 0)

@@ -40,7 +40,7 @@ class Tuning:
         (self.state_root, self.obs_root), ties = parts(model)[1:3]
         of_state = self.state_root.any(axis=0) & (bool(adapt) and adapt != "obs")
         of_obs = self.obs_root.any(axis=0) & (bool(adapt) and adapt != "state")
-        groups = np.array(sorted(set(ties[of_state].tolist())), int)
+        groups = np.unique(ties[of_state])
         self.of_input = np.where(of_state, np.searchsorted(groups, ties), NO_SCALE)
         self.of_channel = np.where(of_obs, len(groups) + np.cumsum(of_obs) - 1, NO_SCALE)
         self.state_scales = len(groups)
