@@ -28,7 +28,7 @@ from .holidays import holiday_bits, plain_holidays
 from .layout import Channel
 from .panel.layout import SEASONS, YOUTH
 from .panel.weights import weights_address
-from .smoothing.directions import both_ways
+from .smoothing.fillers import fill_gaps
 
 SeasonLength = float | str | dt.timedelta
 _PART_NAMES = {"a day": "daily", "a week": "weekly", "a year": "yearly"}
@@ -213,7 +213,7 @@ class Auto(Forecaster):
         )
 
     def _hindsight(self, laid: Laid) -> tuple[Array, Array]:
-        return both_ways(self._state, self._allocate_grown(self.names, self._x.names), laid)
+        return fill_gaps(self._state, self._allocate_grown(self.names, self._x.names), laid)
 
     def _headlines(self) -> list[str]:
         lines = ["Auto", f"Seasons: {describe_seasons(self.seasons, self._grid())}."]

@@ -1,4 +1,4 @@
-"""Gaps filled from both sides: a pass forwards, a pass backwards, and a straight line where that does better."""
+"""The forecast as a filler: a pass of `Auto` forwards, and one backwards."""
 
 from collections.abc import Callable
 
@@ -14,11 +14,10 @@ from ..blend import FILL_STD
 from ..kernel import FAMILY
 from ..layout import Notes
 from ..panel.layout import Season
-from .practice import correct, practise
+from .gaps import distances
 
 _BY_PRECISION, _BY_DISTANCE = 0.8, 0.5  # the passes' odds are these powers of their deviations' and distances' ratios
 _ALIKE = 0.4  # the correlation of their errors
-_FEWEST_LINES = 10
 _CELLS = 2**14  # of a pass, whose predictions' shapes are held at once
 
 
@@ -73,28 +72,26 @@ def _positions(count: int, calendar: Array | None) -> Array:
     return np.r_[after[0] - 1, after]
 
 
-def both_ways(state: Packed, fresh: Packed, laid: Laid) -> tuple[Array, Array]:
-    """Each cell's mean and deviation. `state` learns the rows, to find the seasons, and `fresh` has learnt nothing."""
-    rows, inputs, calendar = laid.rows, laid.inputs, laid.given.get("calendar")
-    state["frozen"] = 0.0
-    _pass(state, rows, inputs, lambda part: None if calendar is None else calendar[part], None)
-    _keep_seasons(state, fresh)
-    fresh["calendar"] = state["calendar"]
-    positions, floor = _positions(len(rows), calendar), np.where((rows < 0).any(axis=0), -np.inf, 0.0)
+class Passes:
+    """For a table, and any like it. `state` learns it, to find the seasons, and `fresh` has learnt nothing."""
 
-    def estimates(table: Array) -> Array:
-        ahead = _twice(fresh.copy(), table, inputs, positions)
-        back = _twice(fresh.copy(), table[::-1], inputs[::-1], -np.r_[positions[-2::-1], positions[0] - 1])
-        for j, values in enumerate(table.T):
+    def __init__(self, state: Packed, fresh: Packed, laid: Laid) -> None:
+        calendar = laid.given.get("calendar")
+        state["frozen"] = 0.0
+        _pass(state, laid.rows, laid.inputs, lambda part: None if calendar is None else calendar[part], None)
+        _keep_seasons(state, fresh)
+        fresh["calendar"] = state["calendar"]
+        self._fresh, self._inputs = fresh, laid.inputs
+        self.positions = _positions(len(laid.rows), calendar)
+
+    def both_ways(self, rows: Array) -> Array:
+        """Each cell's mean and deviation."""
+        backwards = -np.r_[self.positions[-2::-1], self.positions[0] - 1]
+        ahead = _twice(self._fresh.copy(), rows, self._inputs, self.positions)
+        back = _twice(self._fresh.copy(), rows[::-1], self._inputs[::-1], backwards)
+        for j, values in enumerate(rows.T):
             ahead[:, :, j] = _join(values, *ahead[:, :, j], *back[:, ::-1, j])
-        np.maximum(ahead[0], floor, out=ahead[0])
         return ahead
-
-    lessons = practise(rows, estimates)
-    mean, std = estimates(rows)
-    for j, lesson in enumerate(lessons):
-        correct(rows[:, j], mean[:, j], std[:, j], lesson)
-    return np.maximum(mean, floor, out=mean), std
 
 
 def _join(values: Array, ahead: Array, ahead_std: Array, back: Array, back_std: Array) -> tuple[Array, Array]:
@@ -104,41 +101,14 @@ def _join(values: Array, ahead: Array, ahead_std: Array, back: Array, back_std: 
     distance cancel that.
     """
     seen = np.flatnonzero(~np.isnan(values))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        odds = np.nan_to_num(ahead_std / back_std, nan=1.0, posinf=np.inf) ** _BY_PRECISION
     if not len(seen):
         return back, back_std
     mean, std = np.r_[back[: seen[0]], ahead[seen[0] :]], np.r_[back_std[: seen[0]], ahead_std[seen[0] :]]
-    gaps = seen[0] + np.flatnonzero(np.isnan(values[seen[0] : seen[-1]]))
-    ends = np.searchsorted(seen, gaps)
-    before, after = gaps - seen[ends - 1], seen[ends] - gaps
-    weight = 1 / (1 + odds[gaps] * (before / after) ** _BY_DISTANCE)
-    mean[gaps] += (1 - weight) * (back - ahead)[gaps]
-    with np.errstate(invalid="ignore"):
+    gaps, before, after = distances(values)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        odds = np.nan_to_num(ahead_std[gaps] / back_std[gaps], nan=1.0, posinf=np.inf) ** _BY_PRECISION
+        weight = 1 / (1 + odds * (before / after) ** _BY_DISTANCE)
+        mean[gaps] += (1 - weight) * (back - ahead)[gaps]
         one, other = np.nan_to_num([weight * ahead_std[gaps], (1 - weight) * back_std[gaps]], posinf=np.inf)
         std[gaps] = np.nan_to_num(np.sqrt(one**2 + other**2 + 2 * _ALIKE * one * other), nan=np.inf, posinf=np.inf)
-
-    line = _line_variance(values, before, after)
-    gaps, line = (part[np.isfinite(line + std[gaps])] for part in (gaps, line))
-    if (ours := np.square(std[gaps]).sum()) > 0:
-        ratio = min(line.sum() / ours, 1e50)
-        share = 1 / (1 + 2 * ratio**2)
-        mean[gaps] += share * (np.interp(gaps, seen, values[seen]) - mean[gaps])
-        std[gaps] = np.sqrt(share * line + (1 - share) * std[gaps] ** 2)
     return mean, std
-
-
-def _line_variance(values: Array, before: Array, after: Array) -> Array:
-    """How far a straight line errs at these distances from its ends, judged on the values seen; NaN if too few are.
-
-    A longer line counts as no better than a shorter one, though its ends and middle may share a season's phase.
-    """
-    halves = (before + after + 1) // 2
-    ladder = np.unique(np.ceil(2 ** np.arange(0, np.log2(halves.max(initial=1)) + 0.5, 0.25))).astype(int)
-    found = np.full(len(ladder), np.nan)
-    for rung, half in enumerate(ladder[2 * ladder < len(values)]):
-        errors = values[half:-half] - (values[: -2 * half] + values[2 * half :]) / 2
-        if len(errors := errors[~np.isnan(errors)]) >= _FEWEST_LINES:
-            found[rung] = np.mean(errors**2)
-    middle = np.maximum(found, np.fmax.accumulate(found))[np.searchsorted(ladder, halves)]
-    return middle * 4 * before * after / (before + after) ** 2

@@ -1,79 +1,109 @@
-"""Practice holes: gaps like the real ones, cut where the values are known, to see how a filler really does."""
+"""Practice holes: gaps like the real ones, cut where the values are known, to see how each filler really does."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ....runtime.pointers import Array
+from .gaps import distances
 
-_HIDDEN, _MOST_COPIES = 0.08, 24  # the share of a channel that is hidden; copies of its gaps that this may take
-_LENGTHS = 3, 12, 48  # rows: gaps between these lengths are judged together
-_PRIOR_CELLS = 12.0  # for which the filler's own word counts
-_DOUBT = 0.25  # a share of the line that chance alone often suggests
-_Z90 = 1.645
+_LEAST_HIDDEN, _MOST_HIDDEN = 0.08, 0.16  # of a channel's values, in one round
+_MOST_COPIES = 24  # of its gaps, likewise
+_LONGEST = 200  # rows of a practice hole
 _GOLDEN = 0.6180339887
-
-Lesson = dict[int, tuple[float, float]]  # by band of lengths: a straight line's share, and a factor on the deviation
-
-
-def _gap_lengths(values: Array) -> Array:
-    """For each cell between two values, the length of its gap; else 0."""
-    seen, lengths = np.flatnonzero(~np.isnan(values)), np.zeros(len(values), int)
-    if len(seen):
-        lengths[seen[0] : seen[-1]] = np.repeat(np.diff(seen) - 1, np.diff(seen))
-    return lengths * np.isnan(values)
+_LENGTHS = 3, 12, 48  # rows: gaps between these lengths are judged together
+_OTHER_LENGTHS = 0.2  # what the other gaps count for
+_TAMED = 0.95  # no gap counts for more than this quantile of them
+_PROOF, _SHARPNESS = 2.75, 6  # the evidence at which the fillers get half of their weights; how fast that rises
+_PRIOR_CELLS = 12.0  # for which the fillers' own deviations count
+_Z90 = 1.645
+_SHARES = np.array([(one, other) for one in range(21) for other in range(21 - one)]) / 20  # the rest is the line's
 
 
-def _holes(rows: Array) -> Array:
-    """Each channel's own gaps, moved along the table, all channels alike."""
-    holes = np.zeros(rows.shape, bool)
-    for j, values in enumerate(rows.T):
-        gaps, seen = _gap_lengths(values) > 0, ~np.isnan(values)
-        for copy in range(1, _MOST_COPIES + 1 if gaps.any() else 0):
-            more = holes[:, j] | np.roll(gaps, int(copy * _GOLDEN % 1 * len(rows))) & seen
-            if holes[:, j].sum() > _HIDDEN * seen.sum() or more.sum() > 0.5 * seen.sum():
-                break
-            holes[:, j] = more
-    return holes
+class Fills(NamedTuple):
+    """Some of one channel's missing cells. The fillers, on the last axis, are the straight line and two others."""
+
+    rows: Array
+    gaps: Array  # the row before each cell's gap
+    lengths: Array  # of its gap
+    means: Array
+    stds: Array
 
 
-def _line(values: Array) -> Array:
-    seen = np.flatnonzero(~np.isnan(values))
-    return np.interp(np.arange(len(values)), seen, values[seen])
+def _copied_gaps(values: Array, copy: int) -> tuple[Array, Array]:
+    """For each row, whether a gap covers it once they are moved along the table; and a draw from 0 to 1 for that gap.
+
+    All channels' are moved alike, so that those which fail together do so in practice too.
+    """
+    rows, before, _ = distances(values)
+    short = before <= min(_LONGEST, max(1.0, _LEAST_HIDDEN * np.count_nonzero(~np.isnan(values))))
+    moved = (rows[short] + int(copy * _GOLDEN % 1 * len(values))) % len(values)
+    covered, draws = np.zeros(len(values), bool), np.zeros(len(values))
+    covered[moved], draws[moved] = True, ((rows - before)[short] + copy) * 2**0.5 % 1
+    return covered, draws
 
 
-def _bands(values: Array) -> Array:
-    """For each cell between two values, the band of its gap's length; else -1."""
-    lengths = _gap_lengths(values)
-    return np.where(lengths > 0, np.searchsorted(_LENGTHS, lengths), -1)
+def holes(values: Array, round_: int) -> Array:
+    """Which of a channel's values to hide. If one copy of its gaps would hide too many, it is thinned."""
+    seen, hidden = ~np.isnan(values), np.zeros(len(values), bool)
+    for copy in range(round_ * _MOST_COPIES + 1, (round_ + 1) * _MOST_COPIES + 1):
+        covered, draws = _copied_gaps(values, copy)
+        if not covered.any() or hidden.sum() >= _LEAST_HIDDEN * seen.sum():
+            break
+        room = _MOST_HIDDEN * seen.sum() - hidden.sum()
+        hidden |= covered & seen & (draws * np.count_nonzero(covered & seen) < room)
+    return hidden
 
 
-def _lesson(values: Array, holed: Array, tried: Array, tried_std: Array) -> Lesson:
-    """From one channel's practice."""
-    bands = np.where(~np.isnan(values) & (tried_std > 0) & np.isfinite(tried_std), _bands(holed), -1)
-    lesson = Lesson()
-    for band in np.unique(bands[bands >= 0]).tolist():
-        cells = bands == band
-        error, step = values[cells] - tried[cells], _line(holed)[cells] - tried[cells]
-        if step.any():
-            trust = len(error) / (len(error) + _PRIOR_CELLS)
-            share = trust * np.clip((error @ step / (step @ step) - _DOUBT) / (1 - _DOUBT), 0, 1)
-            scale = np.quantile(np.abs(error - share * step) / tried_std[cells], 0.9) / _Z90
-            lesson[band] = share, 1 + trust * (scale - 1)
-    return lesson
+def _shares(tried: Fills, truth: Array, band: int) -> Array:
+    """Of the three fillers: those with the least squared error, but the line's as far as chance could explain the gain.
+
+    The cells of a gap err together, so evidence is counted in gaps. It is the t statistic that the gaps favour the
+    other fillers, times the factor by which they cut the squared error: a large gain needs few gaps.
+    """
+    moves = np.c_[tried.means[:, 1:], truth] - tried.means[:, :1]
+    if not moves[:, 2].any():
+        return np.array([1.0, 0.0, 0.0])
+    moves /= np.abs(moves).max()
+    starts = np.flatnonzero(np.diff(tried.gaps, prepend=-1))
+    lengths, products = tried.lengths[starts], np.add.reduceat(moves[:, :, None] * moves[:, None, :], starts)
+    weights = np.where(np.searchsorted(_LENGTHS, lengths) == band, 1.0, _OTHER_LENGTHS) / np.sqrt(lengths)
+    sizes = weights * np.trace(products, axis1=1, axis2=2)
+    limit = np.quantile(sizes[sizes > 0], _TAMED)
+    products *= (weights * limit / np.maximum(sizes, limit))[:, None, None]
+
+    total, contrasts = products.sum(axis=0), np.c_[_SHARES, -np.ones(len(_SHARES))]
+    losses = ((contrasts @ total) * contrasts).sum(axis=1)
+    best = _SHARES[losses.argmin()]
+    agreements = products[:, :2, 2] @ best
+    statistic = agreements.sum() / (np.linalg.norm(agreements) or 1.0)
+    evidence = max(0.0, statistic) * total[2, 2] / max(losses.min(), 1e-6 * total[2, 2], 1e-300)
+    best = best * evidence**_SHARPNESS / (evidence**_SHARPNESS + _PROOF**_SHARPNESS)
+    return np.r_[1 - best.sum(), best]
 
 
-def practise(rows: Array, estimates: Callable[[Array], Array]) -> list[Lesson]:
-    """Each channel's lesson. `estimates` gives a table's fills and their deviations."""
-    if not (holes := _holes(rows)).any():
-        return []
-    tried, tried_std = estimates(holed := np.where(holes, np.nan, rows))
-    return list(map(_lesson, rows.T, holed.T, tried.T, tried_std.T))
+def _widening(errors: Array, std: Array) -> float:
+    """The factor on the deviations with which 90% intervals would have held 90%."""
+    usable = (std > 0) & np.isfinite(std)
+    if not usable.any():
+        return 1.0
+    factor = np.quantile(np.abs(errors[usable]) / std[usable], 0.9) / _Z90
+    return float(1 + (factor - 1) * usable.sum() / (usable.sum() + _PRIOR_CELLS))
 
 
-def correct(values: Array, mean: Array, std: Array, lesson: Lesson) -> None:
-    """Move one channel's fills towards a straight line, and scale their deviations, as the practice suggests."""
-    for band, (share, factor) in lesson.items():
-        cells = _bands(values) == band
-        mean[cells] += share * (_line(values)[cells] - mean[cells])
-        std[cells] *= factor
+def _deviations(fills: Fills, shares: Array) -> Array:
+    return np.asarray(fills.stds[:, shares > 0] @ shares[shares > 0])
+
+
+def combine(fills: Fills, tried: Fills, values: Array) -> tuple[Array, Array]:
+    """Each cell's mean and deviation, with the fillers weighed by how they did in the channel's practice."""
+    mean, std, truth = np.empty(len(fills.rows)), np.empty(len(fills.rows)), values[tried.rows]
+    bands, tried_bands = (np.searchsorted(_LENGTHS, each.lengths) for each in (fills, tried))
+    for band in np.unique(bands).tolist():
+        shares, cells = _shares(tried, truth, band), bands == band
+        alike = tried_bands == band if band in tried_bands else slice(None)
+        factor = _widening((truth - tried.means @ shares)[alike], _deviations(tried, shares)[alike])
+        moves = fills.means[cells] - fills.means[cells, :1]
+        mean[cells] = fills.means[cells, 0] + moves @ shares
+        std[cells] = factor * _deviations(fills, shares)[cells]
+    return mean, std
