@@ -25,7 +25,9 @@ FILL_STD, FLOOR = RUNGS, RUNGS + 1  # the planes of a shape after its quantiles
 # Of a pair, the first is for the next row, and the second for the further bands.
 _FIRST_SHARE = 0.7, 0.38  # before there is a record
 _SHARE_PRIOR = 10.0  # what that is worth, in squared errors
-_DOUBT, _BENEFIT = 0.2, 0.7  # standard errors that are taken off a share, and added to a trust
+_DOUBT, _BENEFIT = 0.2, 1.5  # standard errors that are taken off a share, and added to a trust
+_PROOF = 2.0  # standard errors of skill, with which a band keeps half of its trust
+_LONG_RECORD = 100.0  # examples after which that test counts for half
 _PROVEN = 5.0  # examples after which a band has half of its share
 _MEMORY = 500.0, 1000.0  # examples
 _OUTLIER = 13.0  # an example whose error is so many times the usual one counts for less
@@ -48,9 +50,17 @@ def share_of(band: Band) -> float:
 
 @inline
 def trust_of(hold: Hold, band: Band) -> float:
-    """It falls below 1 only as far as the record leaves no doubt."""
+    """At first it falls below 1 only as far as the record leaves no doubt.
+
+    Once a further band has a long record, that must show that its forecasts beat the last value.
+    """
     evidence = hold.claimed + 1.0
-    return min(1.0, max(0.0, (hold.agreed + 1.0) / evidence + _BENEFIT * math.sqrt(band.centre / evidence)))
+    trust = min(1.0, max(0.0, (hold.agreed + 1.0) / evidence + _BENEFIT * math.sqrt(band.centre / evidence)))
+    if band.centre <= 1.0:
+        return trust
+    score = max(0.0, hold.agreed) ** 2 / (hold.claimed * math.sqrt(band.centre) + 1e-9)  # a t statistic, squared
+    odds = (score / _PROOF**2) ** 2
+    return trust * mix(1.0, odds / (1.0 + odds), band.seen**2 / (band.seen**2 + _LONG_RECORD**2))
 
 
 @inline

@@ -26,6 +26,8 @@ _LEAD_MEMORY, _JOINT_MEMORY, _FILL_MEMORY = 1500.0, (800.0, 2000.0), 3000.0  # r
 _FILL_OUTLIER = 6.0  # an error beyond so many of those expected counts for less
 _BY_CHANCE = 8.0, 16.0, 60.0  # what useless clues explain in each group, whose far examples overlap
 _RECENT_KEPT = 0.975  # of the recent shocks' weight, at each row
+_BRIEF = 4.0  # rows since a channel's last value, up to which its shock still tells the others of the gap
+_OVERDUE = 0.5  # in place of KNOWN's 1, for such a shock: it is a clue, but as it spans some rows it is no example
 _PERIOD = 128  # rows between two acts of forgetting
 _WILD = 5.0  # a row with a larger shock or deviation counts as if scaled down to this
 
@@ -72,6 +74,9 @@ def imply(auto: AutoState) -> None:
         for j in range(n):  # a slow channel counts as zero where it is missing, which shrinks its slopes
             share = auto.channel[j].share
             implied[j] /= 1.0 if share > 0.5 else max(share, 0.01)
+            if across[KNOWN + kind, j] == _OVERDUE:
+                across[KNOWN + kind, j] = 0.0
+                values[j] = implied[j]
 
 
 @kernel
@@ -228,12 +233,11 @@ def note_shock(auto: AutoState, j: int, value: float, expected: float, learning:
     channel, table = auto.channel[j], auto.across.table
     seen = is_observed(value) and channel.count > 0.0
     usual = channel.shock_size
-    shock = (
-        value - expected + auto.regressions.own[j, f.LEAD] * channel.lead_weight
-    )  # what the others added is news to them
-    fresh = seen and channel.age == 1.0 and usual > 0.0
-    table[SHOCKS, j] = shock / usual if fresh else 0.0
-    table[KNOWN, j] = one_if(fresh)
+    led = auto.regressions.own[j, f.LEAD] * channel.lead_weight  # what the others added is news to them
+    shock = value - expected + led
+    counts = seen and usual > 0.0 and channel.age <= (_BRIEF if channel.share > 0.5 else 1.0)
+    table[SHOCKS, j] = shock / usual if counts else 0.0
+    table[KNOWN, j] = one_if(counts) if channel.age == 1.0 else _OVERDUE * one_if(counts)
     if seen and (learning or usual == 0.0):
         size = abs(shock) / math.sqrt(channel.age)
         size = min(size, 10.0 * max(usual, channel.typical)) if usual else size
