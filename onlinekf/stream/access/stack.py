@@ -24,11 +24,14 @@ _MOST_BYTES = 2**37
 
 
 class Stack:
-    """`model` has every name, and the state of a new copy. A slot beyond the `blocks` stands for one to come."""
+    """`model` becomes the stack's own. It has every name, and the state of a new copy.
+
+    A slot beyond the `blocks` stands for one to come.
+    """
 
     def __init__(self, model: Compiled) -> None:
         model._check_stack()
-        self.model: Any = copy.deepcopy(model)
+        self.model: Any = model
         self.blocks = Blocks(self.model._state)
         self._used, self._vacant = 0, list[int]()
 

@@ -70,7 +70,7 @@ class Bank(Saved, Generic[Model]):
                 f"prototype must be an RLS with one target, a forecaster that is no wrapper, or a Monitor, "
                 f"not {prototype!r}"
             )
-        self._stack = Stack(innermost(prototype))
+        self._stack = Stack(copy.deepcopy(innermost(prototype)))
         self.prototype, self.threads = prototype, threads
         self.on_error, self.expire = on_error, expire
         self._clocks, self._key_name = KeyClocks(), "key"
@@ -363,6 +363,12 @@ def _blanked(out: Pass, rows: Any) -> Pass:
 def rejected_rows(bank: Bank) -> list[int]:
     """Which rows of the latest call's table were left out."""
     return bank._rejected_rows
+
+
+def forget_diagnostics(bank: Bank) -> None:
+    """Empty every key's tally, which only its `summary` reads."""
+    for name in "tally", "tallied":
+        bank._stack.field(name)[:] = 0.0
 
 
 def key_goes_silent(bank: Bank[Monitor], key: Hashable, since: Any, now: Any) -> list[Alarm]:

@@ -30,10 +30,21 @@ def _is_missing(key: Any) -> bool:
     return key is None or type(key).__name__ == "NAType" or key != key
 
 
+def _runs(keys: Any, each: list[Any]) -> tuple[list[Any], Any]:
+    """The first key of each run of equal ones, and the runs' lengths. Only an array of integers is searched."""
+    if getattr(getattr(keys, "dtype", None), "kind", "") in ("i", "u") and each:
+        numbers = np.asarray(keys)
+        if numbers.dtype.kind in "iu" and numbers.ndim == 1 and not np.ma.is_masked(keys):
+            starts = np.flatnonzero(np.r_[True, numbers[1:] != numbers[:-1]])
+            return numbers[starts].tolist(), np.diff(starts, append=len(each))
+    return each, 1
+
+
 def read_keys(keys: Any, rejects: Rejects = None) -> Keys:
     each, places = key_list(keys), collections.defaultdict[Hashable, int](itertools.count().__next__)
     try:
-        codes = np.fromiter(map(places.__getitem__, each), np.int64, len(each))
+        firsts, lengths = _runs(keys, each)
+        codes = np.repeat(np.fromiter(map(places.__getitem__, firsts), np.int64, len(firsts)), lengths)
         if set(map(type, places)) - {int, str} and any(map(_is_missing, places)):
             if rejects is None:
                 raise TypeError("one is missing")
