@@ -54,6 +54,7 @@ class Source:
             self.file, self.name = getattr(source, "buffer", source), str(getattr(source, "name", "the table"))
         self.encoding, self._warn, self.position, self.size = encoding, warn, 0, 0
         self._ahead: ReadAhead | None = getattr(source, "ahead", None)
+        self.overdue: set[Any] = set()  # keys whose rows should no longer wait for their other channels
         self.heartbeat = 0.0  # if set, a quiet pipe gives a pause every so many seconds
         try:
             status = os.fstat(self.file.fileno())

@@ -143,3 +143,15 @@ def test_a_silent_pipe_opens_an_incident_which_its_rows_end():
         process.stdin.close()
         (ended,) = map(json.loads, process.stdout.readlines())
     assert (opened["event"], opened["kinds"], ended["event"], ended["alarms"]) == ("opened", ["silent"], "ended", 1)
+
+
+def test_a_silence_is_told_once_though_a_row_waited_for_its_other_channel():
+    long = plant(200)[["a", "b"]].rename_axis(index="time", columns="sensor").stack().rename("value")
+    text = long.to_csv().encode().splitlines(True)
+    with piped("watch", "-", "--silence", "1s") as process:
+        process.stdin.write(b"".join(text[:200]))  # the last time has only its first channel
+        told = [json.loads(read_line(process)) for _ in "ab"]
+        process.stdin.write(b"".join(text[261:]))
+        process.stdin.close()
+        told += map(json.loads, process.stdout.readlines())
+    assert [alarm["channel"] for alarm in told if alarm["kind"] == "silent"] == ["a", "b"]

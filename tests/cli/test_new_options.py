@@ -27,7 +27,7 @@ def test_closed_times_get_no_rows(cli):
     shop()[:200].drop(OPEN[100]).rename("sales").rename_axis("time").to_csv("a.csv")
     assert list(table(cli("fill a.csv")[0]).index) == list(OPEN[:200])
     assert list(table(cli("forecast a.csv --horizon 10")[0]).index) == list(OPEN[200:210])
-    assert "silent" not in "".join(cli("watch a.csv")[0].splitlines()[2:])
+    assert "silent" not in cli("watch a.csv")[0]
 
 
 def test_inputs_go_on_into_the_future(cli):

@@ -50,13 +50,33 @@ def test_the_scoreboard():
 
 
 @pytest.mark.parametrize("step", ["h", "10min"])
-def test_closed_times_are_silent_only_the_first_time_and_hide_no_outage(step):
+def test_closed_times_are_not_silent_and_hide_no_outage(step):
     times = pd.date_range("2024-01-01", "2024-02-24", freq=step)
     times = times[(times.day_of_week < 5) & (times.hour >= 6) & (times.hour < 22)]
     feed = pd.Series(np.random.default_rng(0).normal(size=len(times)), times)
     feed = feed.drop(feed["2024-02-20 07:00":"2024-02-20 20:00"].index)
     days = [f"{alarm.since:%m-%d}" for alarm in okf.Monitor().replay(feed).alarms if alarm.kind == "silent"]
-    assert set(days) <= {"01-01", "01-06", "02-20"} and (step == "h" or "02-20" in days)
+    assert days == ["02-20"] or step == "h" and not days
+    by_row = okf.Monitor()
+    for time, value in feed[:"2024-01-09"].items():
+        by_row.learn_one(value, t=time)
+        assert "silent" not in [alarm.kind for alarm in by_row.alarms]
+
+
+@pytest.mark.parametrize(
+    "start, stop, skipped",
+    [("01-01 10:00", "01-01 18:00", True), ("01-02 22:00", "01-03 06:00", True), ("01-01 22:00", "01-02 06:00", False)],
+    ids=["by day", "on a night that it has been through", "with rows that are empty"],
+)
+def test_an_outage_in_the_first_week_is_silent(start, stop, skipped):
+    times = pd.date_range("2024-01-01", "2024-01-05", freq="10min")
+    feed, out = (
+        pd.Series(np.random.default_rng(0).normal(size=len(times)), times),
+        slice(f"2024-{start}", f"2024-{stop}"),
+    )
+    feed[out] = np.nan
+    alarms = okf.Monitor().replay(feed.dropna() if skipped else feed).alarms
+    assert [alarm.since for alarm in alarms if alarm.kind == "silent"] == [pd.Timestamp(out.start)]
 
 
 def test_a_fault_in_one_channel_raises_nothing_in_a_smooth_neighbour():

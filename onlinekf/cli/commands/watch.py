@@ -14,7 +14,6 @@ import onlinekf as okf
 
 from ...io import plots
 from ...io.tables.sheet import Options
-from ...io.tables.times import instant
 from ...service.rhythm import Rhythm
 from ...stream.batch import Batch
 from ...stream.time.calendar import Frequency
@@ -59,23 +58,39 @@ def _seconds(text: str) -> float:
     return span.step if span.numeric else span.step / 1e6
 
 
-def _note_arrivals(rhythms: dict[Any, Rhythm], batch: Batch) -> None:
-    seen = ~np.isnan(batch.values).all(axis=1)
-    for key, rows in batch.by_key().items():
-        instants = (batch.t.utc[rows][seen[rows]] / 1e6).tolist() if batch.t else []
-        rhythms[key].note(batch.times[rows[-1]], instants, len(rows) <= _FEW_ROWS)
-
-
 def _silence(model: Any, key: Any, since: Any, now: Any) -> list[Alarm]:
     return key_goes_silent(model, key, since, now) if isinstance(model, okf.Bank) else go_silent(model, since, now)
 
 
-def _repeats(alarm: Alarm, told: Alarm | None) -> bool:
-    """A row that waited for its other channels is learnt after a silence was told, and the gap then raises it again."""
-    if told is None or alarm.kind != "silent":
-        return False
-    began, noticed = instant(alarm.since), instant(told.time)
-    return began is not None and noticed is not None and began < noticed
+class _WallClock:
+    """Tells of the feeds that have been quiet for too long.
+
+    A long table's latest row may still be waiting for other channels. So a key is first `overdue`, which lets that row
+    be learnt, and its silence is told at the next look.
+    """
+
+    def __init__(self, feed: Feed, model: Any, writer: _Writer, limit: float | None) -> None:
+        self._feed, self._model, self._writer, self._limit = feed, model, writer, limit
+        self._rhythms = collections.defaultdict[Any, Rhythm](Rhythm)
+        self._overdue = feed.table.sheet.source.overdue
+
+    def note(self, batch: Batch) -> None:
+        seen = ~np.isnan(batch.values).all(axis=1)
+        for key, rows in batch.by_key().items():
+            if key in self._overdue and self._feed.table.long and seen[rows].sum() <= 1:  # the row that waited
+                self._rhythms[key].latest = batch.times[rows[-1]]
+                continue
+            self._overdue.discard(key)
+            instants = (batch.t.utc[rows][seen[rows]] / 1e6).tolist() if batch.t else []
+            self._rhythms[key].note(batch.times[rows[-1]], instants, len(rows) <= _FEW_ROWS)
+
+    def look(self) -> None:
+        for key, rhythm in self._rhythms.items():
+            if key in self._overdue:
+                self._overdue.remove(key)
+                self._writer.write(_silence(self._model, key, rhythm.latest, rhythm.now()), self._model.incidents)
+            elif rhythm.goes_silent(self._feed.step(key), self._limit):
+                self._overdue.add(key)
 
 
 def watch(job: Job, options: Options, false_alarms: float | None, silence: str | None, incidents: bool) -> None:
@@ -91,28 +106,20 @@ def watch(job: Job, options: Options, false_alarms: float | None, silence: str |
             _silence(model, key, *[feed.saved and feed.saved["last"].get(key)] * 2)
         source.heartbeat = _HEARTBEAT if source.live else 0.0
         writer, report = _Writer(feed, job.out, model, incidents), Report(feed, job.plot, _PLOTTED)
-        rhythms = collections.defaultdict[Any, Rhythm](Rhythm)
-        told: dict[tuple[Any, Any], Alarm] = {}  # each channel's latest silence by the wall clock
-
-        def idle() -> None:
-            for key, rhythm in rhythms.items():
-                if rhythm.goes_silent(feed.step(key), limit):
-                    writer.write(alarms := _silence(model, key, rhythm.latest, rhythm.now()), model.incidents)
-                    told.update({(alarm.key, alarm.channel): alarm for alarm in alarms})
+        wall_clock = _WallClock(feed, model, writer, limit)
 
         def close() -> None:
             report.close(KINDS, [[name, *(writer.counts[name, kind] for kind in KINDS)] for name in table.names])
             _draw(report, table.names)
 
         with closing_with(close):
-            for batch in feed.batches(lambda: (model, {"key": job.key, "freq": job.freq}), idle):
+            for batch in feed.batches(lambda: (model, {"key": job.key, "freq": job.freq}), wall_clock.look):
                 Y = dict(zip(table.names, batch.values.T, strict=False))
                 result = model.replay(batch.keys, Y, t=batch.t) if job.key else model.replay(Y, t=batch.t)
-                dated = (_dated(alarm, batch) for alarm in result.alarms)
-                alarms = [alarm for alarm in dated if not _repeats(alarm, told.get((alarm.key, alarm.channel)))]
+                alarms = [_dated(alarm, batch) for alarm in result.alarms]
                 writer.write(alarms, result.incidents)
                 if source.live:
-                    _note_arrivals(rhythms, batch)
+                    wall_clock.note(batch)
                 report.add(batch)
                 report.keep(batch, _with_alarms(batch, alarms) if job.plot else ())
 

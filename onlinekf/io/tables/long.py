@@ -136,6 +136,7 @@ def widened(
 ) -> Iterator[Numbered | None]:
     """A row for each time or period. In a pipe it is complete when all channels, or the next row, have come.
 
+    It waits no longer once its key is `overdue` at the source.
     On a `loose` grid, which was only inferred, a channel's second value of a period goes to the next one. If `grows`,
     a new channel joins `names`.
     """
@@ -156,7 +157,7 @@ def widened(
                         + (not held or held.key != found[1].key) * (found[1].key in latest),
                     ),
                 )
-        complete = found is None and held and known <= held.values.keys()
+        complete = found is None and held and (known <= held.values.keys() or held.key in sheet.source.overdue)
         if held and (complete or found and (not found[0] or (moment, found[1].key) != (period, held.key))):
             yield line, held._replace(values=[held.values.get(name, math.nan) for name in names])
             held = None

@@ -22,6 +22,7 @@ from ...stream.layout import Laid
 from ...stream.tables import Names
 from ...stream.time.calendar import Frequency
 from . import loops
+from .closures import expect_first_closure, first_closures
 from .incidents import RELATION_SLOT, Incidents
 from .layout import CONTRIBUTION, KINDS, RELATION, SILENT, SOUND, Channel, Event, Log, allocate
 from .results import Alarm, Incident
@@ -166,7 +167,7 @@ class Watch:
         order = np.arange(count) if laid.places is None else np.argsort(laid.places)
         places = order if laid.places is None else laid.places[order]
         said, out = np.empty((count, 2)), passes.Pass.empty(count if record else 0, judge.state)
-        tables = *passes.scattered(judge.state, laid.given), laid.rows, laid.inputs, said, *out[:3], out.shapes
+        given, rest = passes.scattered(judge.state, laid.given), (laid.inputs, said, *out[:3], out.shapes)
 
         def row_of(step: float) -> int:
             return int(order[np.searchsorted(places, step - first_step)])
@@ -180,9 +181,17 @@ class Watch:
             return moved.labels()[0]
 
         done, alarms, loop = 0, list[Alarm](), judge.linked(loops.run)
-        while done < count:
-            done = loop(self.state.buffer, *judge.arguments, done, "orders" in laid.given, *tables)
-            alarms += self.read_log(judge.names, row_of, time_of)
+        closures = []
+        if judge.day_at and grid and grid.intraday and laid.table.times and count > len(places):
+            closures = first_closures(laid.table.times.local[order], places, grid.step, first_step - 1)
+        for stop, closed in [*closures, (count, 0)]:
+            while done < stop:
+                done = loop(
+                    self.state.buffer, *judge.arguments, done, "orders" in laid.given, *given, laid.rows[:stop], *rest
+                )
+                alarms += self.read_log(judge.names, row_of, time_of)
+            if closed and grid:
+                expect_first_closure(self.state, judge.state.buffer[judge.clock_at], closed, grid.cycles()[0])
         said = laid.back(said)
         incidents = self.incidents.of_latest_call()
         return Said(said[:, 0], said[:, 1] > 0, alarms, incidents, out.take(laid.places) if record else out)
