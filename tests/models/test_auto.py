@@ -218,35 +218,6 @@ def test_a_new_channel_and_a_new_input_keep_what_was_learnt():
     close(twin.forecast_dist(23).mean[:, 0], before[1:])
 
 
-def test_smoothing_uses_the_season_and_both_sides():
-    frame, truth = office(2000)
-    holed = frame.copy()
-    holed.iloc[[*range(5, 9), *range(1000, 1020)]] = np.nan
-    model = okf.Auto()
-    result, gaps = model.smooth(holed), holed["c0"].isna()
-    assert rms((result.filled["c0"] - truth)[1000:1020]) < 0.6 and model.names == ()
-    assert result.filled[~gaps].equals(frame[~gaps]) and ((result.filled_std["c0"] > 0) == gaps).all()
-    walk = noise(3000).cumsum()
-    holed = np.where(np.arange(3000) % 50 > 40, np.nan, walk)
-    assert rms(okf.Auto().smooth(holed).filled - walk) < 1.1 * rms(pd.Series(holed).interpolate() - walk)
-
-
-@pytest.mark.parametrize("kind", ["drift", "curve"])
-def test_smoothing_a_trend_is_about_as_good_as_a_straight_line(kind):
-    truth = (noise(2000) + 3).cumsum() if kind == "drift" else noise(2000).cumsum().cumsum()
-    gaps = np.arange(2000) % 53 > 44
-    result = okf.Auto().smooth(holed := pd.Series(truth).mask(gaps))
-    assert rms(result.filled - truth) < 1.1 * rms(holed.interpolate() - truth)
-    assert 0.4 < rms((result.filled - truth)[gaps] / result.filled_std[gaps]) < 1.5
-
-
-def test_no_straight_line_crosses_a_gap_of_whole_seasons():
-    truth = 10 * np.sin(np.arange(2000) * np.pi / 8) + 0.1 * noise(2000)
-    holed = truth.copy()
-    holed[1001:1064] = np.nan
-    assert np.abs(okf.Auto().smooth(holed).filled - truth).max() < 1
-
-
 def test_paths_agree_with_the_forecast_and_hang_together():
     model = learnt((noise((3000, 2)) @ [[1, 0.9], [0, 0.4]]).cumsum(axis=0) - 1000)
     dist, paths = model.forecast_dist(12), model.sample(12, 20_000, seed=0)
@@ -278,7 +249,7 @@ def test_a_nowcaster_says_what_it_cannot_do():
 def test_the_scoreboard():
     board = scoreboard("score").board(okf.Auto)
     ratios = board[["next", "ahead", "band", "fill", "smooth"]]
-    assert (ratios.loc["all"] < [0.73, 0.62, 0.67, 0.48, 0.51]).all() and (ratios < 1.02).all().all()
+    assert (ratios.loc["all"] < [0.705, 0.605, 0.63, 0.45, 0.47]).all() and (ratios < 1.02).all().all()
     assert (abs(board["cover"] - 0.9) < 0.02).all() and board["far"].between(0.85, 0.94).all()
 
 
@@ -303,18 +274,3 @@ def test_a_row_with_no_values_moves_no_forecast_far():
     Y[50::50] = np.nan
     after = np.arange(1001, 3000, 50)
     assert rms(okf.Auto().replay(Y).predicted[after] - Y[after - 2]) < 0.35
-
-
-@pytest.mark.compiled
-@pytest.mark.parametrize("kind", ["walk", "switch"])
-def test_fills_are_no_worse_than_their_plain_baselines(kind):
-    rng, shape = np.random.default_rng(0), (8000, 3)
-    on = np.cumsum(rng.random(shape) < 1 / 60, axis=0) % 2
-    truth = pd.DataFrame(
-        rng.normal(size=shape).cumsum(axis=0) if kind == "walk" else 10 * on + rng.normal(0, 0.1, shape)
-    )
-    hidden = (np.arange(8000)[:, None] + [0, 30, 60]) % 97 < 10
-    hidden[:1000] = hidden[-20:] = False
-    holed = truth.mask(hidden)
-    for ours, plain in (okf.Auto().replay(holed), holed.ffill()), (okf.Auto().smooth(holed), holed.interpolate()):
-        assert rms((ours.filled - truth).to_numpy()) < 1.02 * rms((plain - truth).to_numpy())

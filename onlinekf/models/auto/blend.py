@@ -50,17 +50,17 @@ def share_of(band: Band) -> float:
 
 @inline
 def trust_of(hold: Hold, band: Band) -> float:
-    """At first it falls below 1 only as far as the record leaves no doubt.
-
-    Once a further band has a long record, that must show that its forecasts beat the last value.
-    """
+    """It falls below 1 only as far as the record leaves no doubt."""
     evidence = hold.claimed + 1.0
-    trust = min(1.0, max(0.0, (hold.agreed + 1.0) / evidence + _BENEFIT * math.sqrt(band.centre / evidence)))
-    if band.centre <= 1.0:
-        return trust
+    return min(1.0, max(0.0, (hold.agreed + 1.0) / evidence + _BENEFIT * math.sqrt(band.centre / evidence)))
+
+
+@inline
+def _proof_of(hold: Hold, band: Band) -> float:
+    """A factor on the trust: once a further band has a long record, that must show that it beats the last value."""
     score = max(0.0, hold.agreed) ** 2 / (hold.claimed * math.sqrt(band.centre) + 1e-9)  # a t statistic, squared
     odds = (score / _PROOF**2) ** 2
-    return trust * mix(1.0, odds / (1.0 + odds), band.seen**2 / (band.seen**2 + _LONG_RECORD**2))
+    return mix(1.0, odds / (1.0 + odds), band.seen**2 / (band.seen**2 + _LONG_RECORD**2))
 
 
 @inline
@@ -81,8 +81,10 @@ def judge_blend(auto: AutoState, j: int, number: int, by_panel: float, by_regres
 
 @inline
 def share_and_trust(auto: AutoState, j: int, number: int) -> tuple[float, float]:
-    band = auto.regressions.bands[j * f.BANDS + number]
-    return share_of(band), trust_of(auto.regressions.holds[j * f.BANDS + number], band)
+    """A last value that may be a spike is not one to fall back on."""
+    band, hold = auto.regressions.bands[j * f.BANDS + number], auto.regressions.holds[j * f.BANDS + number]
+    tested = number > 0 and not auto.panels.of[j].suspect_lag
+    return share_of(band), trust_of(hold, band) * (_proof_of(hold, band) if tested else 1.0)
 
 
 @inline
