@@ -64,6 +64,36 @@ def _sources(filtered: Filtered, out: Mat, first: int, width: int) -> None:
             clear(out[i], width)
 
 
+@inline
+def _resume(filtered: Filtered, mean: Vec, factor: Mat, mark: Vec, joint: int, width: int) -> None:
+    """Stand at a row of the tape again, with identity columns on its sources."""
+    finite = filtered.sources
+    filtered.top, filtered.diffuse_count = mark[0], mark[1]
+    copy(filtered.mean, mean, joint)
+    for i in range(finite + filtered.diffuse_sources):
+        row = filtered.factor[i] if i < finite else filtered.diffuse[i - finite]
+        copy(row, factor[i], joint)
+        clear(tail(row, joint), width)
+        row[joint + i] = 1.0
+
+
+@inline
+def _mark_diffuse(out: Vec, reached: Mat, diffuse: int, before: Mat, sources: int, joint: int) -> None:
+    """Infinity for each variable that a source which is still diffuse has `reached`."""
+    for j in range(joint if diffuse else 0):
+        if column_square(reached, diffuse, j) > NEGLIGIBLE**2 * column_square(before, sources, j):
+            out[j] = math.inf
+
+
+@inline
+def _overwrite(out: Mat, rows: Mat, count: int, height: int, width: int) -> None:
+    for i in range(height):
+        if i < count:
+            copy(out[i], rows[i], width)
+        else:
+            clear(out[i], width)
+
+
 @entry(
     "void(f8[::1], i8[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1])",
     nogil=True,
@@ -104,11 +134,9 @@ def smooth(
         _sources(kf.filtered, corner(factors, t * e, 0), 0, joint)
         marks[t, 0] = kf.filtered.top
         marks[t, 1] = kf.filtered.diffuse_count
-    V = scratch
-    G = corner(scratch, e, 0)
-    E = corner(scratch, 2 * e, 0)
-    spare = corner(scratch, 3 * e, 0)
-    s = scratch[7 * e]
+
+    s, V, E = scratch[7 * e], scratch, corner(scratch, 2 * e, 0)  # the sources' mean, factor and diffuse rows
+    G, spare = corner(scratch, e, 0), corner(scratch, 3 * e, 0)
     rank = finite
     diffuse = int(kf.filtered.diffuse_count)
     for i in range(finite):
@@ -118,30 +146,16 @@ def smooth(
     for t in range(len(rows) - 1, -1, -1):
         base = corner(factors, t * e, 0)
         if t + 1 < len(rows):
-            kf.filtered.top = marks[t, 0]
-            kf.filtered.diffuse_count = marks[t, 1]
-            copy(kf.filtered.mean, mean[t], joint)
-            for i in range(e):
-                row = kf.filtered.factor[i] if i < finite else kf.filtered.diffuse[i - finite]
-                copy(row, base[i], joint)
-                clear(tail(row, joint), width)
-                row[joint + i] = 1.0
+            _resume(kf.filtered, mean[t], base, view(marks)[t], joint, width)
             _arrive(kf, values, controls, places, extras, t + 1)
             _sources(kf.filtered, G, joint, width)
             unseen = corner(kf.moved, 0, padded(kf.system.states))
             g = tail(kf.filtered.mean, joint)
             rank = step_back(s, V, rank, g, G, e, unseen, finite - int(marks[t, 0]), width, spare)
             multiply(spare, E, G, diffuse, e, width, e, e)
-            for i in range(diffuse):
-                copy(E[i], spare[i], width)
+            _overwrite(E, spare, diffuse, diffuse, width)
         add_product(mean[t], s, base, e, joint)
         multiply(spare, V, base, rank, e, joint, 0, e)
         multiply(G, E, base, diffuse, e, joint, e, e)
-        for j in range(joint if diffuse else 0):
-            if column_square(G, diffuse, j) > NEGLIGIBLE**2 * column_square(corner(base, finite, 0), e - finite, j):
-                spare[0, j] = math.inf
-        for i in range(e):
-            if i < rank:
-                copy(base[i], spare[i], joint)
-            else:
-                clear(base[i], joint)
+        _mark_diffuse(spare[0], G, diffuse, corner(base, finite, 0), e - finite, joint)
+        _overwrite(base, spare, rank, e, joint)

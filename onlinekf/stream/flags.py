@@ -57,53 +57,53 @@ class Flags(NamedTuple):
         if not habits or not count or table.kind is type(None) or len(names) != table.values.shape[1]:
             return table, self.habits
         gone = [name for name, habit in habits.items() if name not in names and habit != UNSEEN]
-        values, absent = (
-            np.c_[table.values, np.full((count, len(gone)), np.nan)],
-            np.ones((count, len(names + gone)), bool),
-        )
+        values = np.c_[table.values, np.full((count, len(gone)), np.nan)]
+        absent = np.ones(values.shape, bool)
         absent[:, : len(names)] = False if table.absent is None else table.absent
         for j, name in enumerate(names + gone):
-            if (habit := habits.get(name)) is None:
+            if name not in habits:
                 continue
-            column, given = values[:, j], ~np.isnan(values[:, j])
-            first = int(given.argmax())
-            if (
-                habit == UNSEEN
-                and late_from is not None
-                and first >= late_from
-                and given[first]
-                and column[first] not in (0, 1)
-            ):
-                warnings.warn(
-                    f"input {name!r} starts late, and counted as zero so far: this model has no level of its own",
-                    stacklevel=6,
-                )
-            other = np.logical_or.accumulate(given & (column != 0) & (column != 1))
-            zero, seen = (
-                np.logical_or.accumulate(column == 0) | (habit == BINARY),
-                np.logical_or.accumulate(given) | (habit != UNSEEN),
-            )
-            source = np.maximum.accumulate(np.where(given, np.arange(count), -1))
-            held = np.where(source >= 0, column[source], self.last[known.index(name)] if name in known else 0.0)
-            left_on = (absent[:, j] & zero & ~other & (held == 1)).any()
-            if left_on:
-                warnings.warn(
-                    f"input {name!r} is left out while it is 1, and keeps that value: "
-                    "give 0 to switch it off, or None to hold it",
-                    stacklevel=6,
-                )
-            if habit == UNSEEN and _looks_like_events(column, absent[:, j]):
-                warnings.warn(
-                    f"input {name!r} is left out of most rows, and keeps its last value there: give 0 if it is off",
-                    stacklevel=6,
-                )
-            column[absent[:, j] & seen & ~zero & ~other] = 0.0
-            habits[name] = BINARY if zero[-1] else ONES if seen[-1] else UNSEEN
-            if other[-1] or left_on:
+            if habits[name] == UNSEEN:
+                _check_first_values(name, values[:, j], absent[:, j], late_from)
+            last = self.last[known.index(name)] if name in known else 0.0
+            if (habit := _switch_off(name, values[:, j], absent[:, j], habits[name], last)) is None:
                 del habits[name]
-        return table._replace(
-            values=values, names=table.names and tuple(names + gone) or tuple(gone) or table.names
-        ), habits
+            else:
+                habits[name] = habit
+        all_names = table.names and tuple(names + gone) or tuple(gone) or table.names
+        return table._replace(values=values, names=all_names), habits
+
+
+def _check_first_values(name: Hashable, column: Array, absent: Array, late_from: int | None) -> None:
+    given = ~np.isnan(column)
+    first = int(given.argmax())
+    if late_from is not None and first >= late_from and given[first] and column[first] not in (0, 1):
+        warnings.warn(
+            f"input {name!r} starts late, and counted as zero so far: this model has no level of its own", stacklevel=7
+        )
+    if _looks_like_events(column, absent):
+        warnings.warn(
+            f"input {name!r} is left out of most rows, and keeps its last value there: give 0 if it is off",
+            stacklevel=7,
+        )
+
+
+def _switch_off(name: Hashable, column: Array, absent: Array, habit: int, last: float) -> int | None:
+    """Write zeros where an input that has only been 1 is left out. Returns its habit, or None if it is no flag."""
+    given = ~np.isnan(column)
+    other = np.logical_or.accumulate(given & (column != 0) & (column != 1))
+    zero = np.logical_or.accumulate(column == 0) | (habit == BINARY)
+    seen = np.logical_or.accumulate(given) | (habit != UNSEEN)
+    source = np.maximum.accumulate(np.where(given, np.arange(len(column)), -1))
+    latest = np.where(source >= 0, column[source], last)
+    if left_on := (absent & zero & ~other & (latest == 1)).any():
+        warnings.warn(
+            f"input {name!r} is left out while it is 1, and keeps that value: "
+            "give 0 to switch it off, or None to hold it",
+            stacklevel=7,
+        )
+    column[absent & seen & ~zero & ~other] = 0.0
+    return None if other[-1] or left_on else BINARY if zero[-1] else ONES if seen[-1] else UNSEEN
 
 
 def _looks_like_events(column: Array, absent: Array) -> bool:

@@ -125,6 +125,75 @@ def channel_names(found: Iterable[Name]) -> dict[Name, str]:
     return {name: ".".join(filter(None, (name[k] for k in used))) for name in found}
 
 
+class _Joiner:
+    """Joins readings into rows. `held` is the row that is being filled, and `period` its time or period."""
+
+    def __init__(self, sheet: Sheet, names: list[str], grid: Frequency | None, loose: bool, grows: bool) -> None:
+        self._sheet, self._names, self._grid, self._grows = sheet, names, grid, grows
+        self._loose_grid = grid if loose else None
+        self._known, self._latest = set(names), dict[Any, Any]()  # the channels; and each key's latest period
+        self._told_of_names, self._told_of_crowding = bool(sheet.options.columns), False
+        self._line, self._period = 0, None
+        self._held: Row | None = None
+
+    def _period_of(self, reading: Row) -> Any:
+        """On a loose grid, a channel's second value of a period goes to the next one."""
+        period = reading.time if self._grid is None else period_number(self._grid, reading.time)
+        if not self._loose_grid:
+            return period
+        own = self._held if self._held and self._held.key == reading.key else None
+        taken = own is not None and self._period == period and not reading.values.keys().isdisjoint(own.values)
+        earliest = self._latest[reading.key] + (own is None) if reading.key in self._latest else period
+        return min(period + 1, max(period + taken, earliest))
+
+    def release(self) -> Iterator[Numbered]:
+        if held := self._held:
+            self._held = None
+            yield self._line, held._replace(values=[held.values.get(name, math.nan) for name in self._names])
+
+    def pause(self) -> Iterator[Numbered]:
+        held = self._held
+        if held and (self._known <= held.values.keys() or held.key in self._sheet.source.overdue):
+            yield from self.release()
+
+    def _meet_names(self, line: int, values: dict[str, float]) -> None:
+        new = [name for name, value in values.items() if name not in self._known and not math.isnan(value)]
+        if not new or self._told_of_names:
+            return
+        if self._grows and len(self._names) < MAX_COLUMNS:
+            self._names += new
+            self._known.update(new)
+        else:
+            self._sheet.warn(late_name(min(new), line))
+            self._told_of_names = True
+
+    def _merge(self, line: int, held: dict[str, float], values: dict[str, float]) -> None:
+        for name, value in values.items():
+            if math.isnan(value):
+                continue
+            taken = not math.isnan(held.get(name, math.nan))
+            if taken and held[name] != value and not self._told_of_crowding:
+                kept = "period, and the first" if self._grid else "time, and the last"
+                place = self._sheet.place(line)
+                self._sheet.warn(f"{place}: {name!r} has a second value for one {kept} is kept; see --key and --freq")
+                self._told_of_crowding = True
+            if not (taken and self._grid):
+                held[name] = value
+
+    def add(self, line: int, reading: Row) -> Iterator[Numbered]:
+        """Yields the row before, if this reading starts another."""
+        period = self._period_of(reading)
+        if self._held and (period, reading.key) != (self._period, self._held.key):
+            yield from self.release()
+        self._meet_names(line, reading.values)
+        if self._held:
+            self._merge(line, self._held.values, reading.values)
+        else:
+            time = period_label(self._loose_grid, period, reading.time) if self._loose_grid else reading.time
+            self._line, self._held = line, reading._replace(time=time)
+            self._period = self._latest[reading.key] = period
+
+
 def widened(
     cells: Iterator[Numbered | None],
     sheet: Sheet,
@@ -136,65 +205,19 @@ def widened(
 ) -> Iterator[Numbered | None]:
     """A row for each time or period. In a pipe it is complete when all channels, or the next row, have come.
 
-    It waits no longer once its key is `overdue` at the source.
-    On a `loose` grid, which was only inferred, a channel's second value of a period goes to the next one. If `grows`,
-    a new channel joins `names`.
+    It waits no longer once its key is `overdue` at the source. A `loose` grid is one that was only inferred. If
+    `grows`, a new channel joins `names`.
     """
-    line, held, period, quiet, crowded = 0, None, None, bool(sheet.options.columns), False
-    known, latest = set(names), dict[Any, int]()
-    for found in itertools.chain(cells, [(0, Row(..., {}))]):
-        if found and found[0]:
-            values = {titles.get(name) or _title(name, titles): value for name, value in found[1].values.items()}
-            moment = found[1].time if grid is None else period_number(grid, found[1].time)
-            if loose and grid:
-                same: bool = held is not None and held.key == found[1].key and period == moment
-                taken: bool = same and held is not None and not values.keys().isdisjoint(held.values)
-                moment = min(
-                    moment + 1,
-                    max(
-                        moment + taken,
-                        latest.get(found[1].key, moment)
-                        + (not held or held.key != found[1].key) * (found[1].key in latest),
-                    ),
-                )
-        complete = found is None and held and (known <= held.values.keys() or held.key in sheet.source.overdue)
-        if held and (complete or found and (not found[0] or (moment, found[1].key) != (period, held.key))):
-            yield line, held._replace(values=[held.values.get(name, math.nan) for name in names])
-            held = None
-        if not found or not found[0]:
-            if found is None:
-                yield None
-            continue
-        if new := [name for name, value in values.items() if name not in known and value == value]:
-            if grows and not quiet and len(names) < MAX_COLUMNS:
-                names += new
-                known.update(new)
-            elif not quiet:
-                sheet.warn(late_name(min(new), found[0]))
-                quiet = True
-        if not held:
-            time = period_label(grid, moment, found[1].time) if loose and grid else found[1].time
-            line, held, period, latest[found[1].key] = found[0], Row(time, values, found[1].key), moment, moment
-            continue
-        if not crowded and (
-            again := [
-                name
-                for name in values
-                if held.values.get(name, math.nan) == held.values.get(name) != values[name] == values[name]
-            ]
-        ):
-            sheet.warn(
-                f"{sheet.place(found[0])}: {again[0]!r} has a second value for one "
-                f"{'period, and the first' if grid else 'time, and the last'} is kept; see --key and --freq"
-            )
-            crowded = True
-        held.values.update(
-            {
-                name: value
-                for name, value in values.items()
-                if value == value and not (grid and held.values.get(name, math.nan) == held.values.get(name))
-            }
-        )
+    joiner = _Joiner(sheet, names, grid, loose, grows)
+    for found in cells:
+        if found is None:
+            yield from joiner.pause()
+            yield None
+        else:
+            line, row = found
+            values = {titles.get(name) or _title(name, titles): value for name, value in row.values.items()}
+            yield from joiner.add(line, Row(row.time, values, row.key))
+    yield from joiner.release()
 
 
 def _title(name: Name, titles: dict[Name, str]) -> str:

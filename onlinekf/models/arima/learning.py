@@ -196,26 +196,50 @@ def _deviation(arima: Arima, gradient: Vec, variance: float, learning: bool) -> 
     return math.sqrt(variance * arima.learning.rss / arima.learning.dof) if variance < math.inf else math.inf
 
 
+@inline
+def _recentre_inputs(arima: Arima) -> None:
+    """Only if a free constant, or a difference, can take up the change of level."""
+    learning = arima.learning
+    movable = learning.free_constant == 1.0 or arima.parameters.difference_count > 0
+    for i in range(arima.inputs):
+        if movable and arima.frozen == 0.0 and arima.parameters.polynomials[4 + i].count:
+            recentre(arima, i, 1.0 / (1.0 + learning.weight), learning.fitted == 0.0, learning.triangle[0])
+
+
+@inline
+def _move_parameters(arima: Arima, gradient: Vec, error: float) -> float:
+    """By the change that `_learn` found. Returns the row's error at the new parameters."""
+    learning, parameters, means = arima.learning, arima.parameters, arima.noise.means
+    main = arima.noise.series - 1
+    drifting_level = arima.forgetting < 1.0 and learning.free_constant == 1.0 and parameters.difference_count == 0
+    if _settling(learning, arima.noise, parameters) or drifting_level:
+        _relinearise(learning, parameters)
+    for j in range(parameters.count):
+        parameters.values[j] += learning.change[j]
+        if j < main:
+            error -= learning.change[j] * gradient[j]
+            add(means[main], -learning.change[j], means[j], padded(arima.noise.states))
+    revise(arima, learning.change)
+    return error
+
+
+@inline
+def _push_echoes(arima: Arima, error: float) -> None:
+    for k in range(4):
+        polynomial = arima.parameters.polynomials[k]
+        push(arima.learning.echoes[k], int(polynomial.count * polynomial.step), arima.learning.echo[k] + error)
+
+
 @kernel
 def step(arima: Arima) -> float:
     if arima.transfers.started == 0.0:
         restart(arima.noise, arima.parameters)
-    movable = (
-        arima.learning.free_constant == 1.0 or arima.parameters.difference_count > 0
-    )  # either takes up a change of level
-    for i in range(arima.inputs):
-        if movable and arima.frozen == 0.0 and arima.parameters.polynomials[4 + i].count:
-            recentre(
-                arima, i, 1.0 / (1.0 + arima.learning.weight), arima.learning.fitted == 0.0, arima.learning.triangle[0]
-            )
+    _recentre_inputs(arima)
     expect(arima)
     gradient = _gradient(arima)
     variance = arima.noise.weights[0]
-    main = arima.noise.series - 1
-    means = arima.noise.means
     predicted = arima.predicted[0]
-    std = _deviation(arima, gradient, variance, arima.frozen != 1.0)
-    arima.std[0] = std
+    std = arima.std[0] = _deviation(arima, gradient, variance, arima.frozen != 1.0)
     apply_gate(arima)
     y = arima.y[0]
     observed = not math.isnan(y)
@@ -235,28 +259,10 @@ def step(arima: Arima) -> float:
     if informative and arima.frozen == 0.0:
         _learn(arima, error, variance)
         if arima.learning.held == 0.0:
-            change = arima.learning.change
-            if (
-                _settling(arima.learning, arima.noise, arima.parameters)
-                or arima.forgetting < 1.0
-                and arima.learning.free_constant == 1.0
-                and arima.parameters.difference_count == 0
-            ):
-                _relinearise(arima.learning, arima.parameters)
-            for j in range(arima.parameters.count):
-                arima.parameters.values[j] += change[j]
-                if j < main:
-                    error -= change[j] * gradient[j]
-                    add(means[main], -change[j], means[j], padded(arima.noise.states))
-            revise(arima, change)
-    for k in range(4):
-        poly = arima.parameters.polynomials[k]
-        push(
-            arima.learning.echoes[k],
-            int(poly.count * poly.step),
-            arima.learning.echo[k] + (error if informative else 0.0),
-        )
+            error = _move_parameters(arima, gradient, error)
+    _push_echoes(arima, error if informative else 0.0)
     expand(arima.noise, arima.parameters, arima.transition)
+    main = arima.noise.series - 1
     copy(arima.learning.change, gradient, padded(main))
     arima.learning.change[main] = error
     advance(arima.noise, arima.parameters, arima.transition, arima.learning.change, main, observed)

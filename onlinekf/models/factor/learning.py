@@ -21,6 +21,41 @@ _LEAST_NOISE = 1e-6  # as a share of the series' variance
 _PRIOR_ROWS, _PRIOR_LIFE = 2.0, 50.0  # a prior of this weight fades out over this many values
 _ROUNDING = 1e-12
 _PAIR_WIDTH = Pair.width
+_START, _SOURCES, _ROWS, _SIZE, _CARRIED = range(5)  # a period's marks: where it is on the tape, and its W's shape
+
+
+@inline
+def _gather_series(model: FactorModel, i: int) -> None:
+    """Add the period's `moments` to those of series i. Of u and v, 0 stands for now, and 1 for its value before."""
+    r, first, moments = model.structure.factors, model.structure.first_factor, model.statistics.moments
+    h = r + 1
+    pair = model.series.pairs[i]
+    sums = corner(model.statistics.sums, 3 * h * i, 0)
+    hidden = int(model.structure.hidden[i].first)
+    if pair.elapsed == 0.0 if hidden else math.isnan(pair.current) or model.series.count[i] == 0.0:
+        return
+    model.statistics.terms[i] += 1.0
+    then = first + r if hidden else int(pair.column)
+    adjacent = hidden > 0 or pair.elapsed == 1.0
+    decay(model.parameters, model.series, model.structure, i, pair.elapsed)
+    back = -model.series.decay[i]
+    for u in range(2):
+        for v in range(u if adjacent else 0, 2):
+            out = corner(sums, u * h, v * h) if adjacent else corner(sums, 2 * h, 0)
+            weight = 1.0 if adjacent else (back if u else 1.0) * (back if v else 1.0) / model.series.spread[i]
+            left = then if u else first
+            right = then if v else first
+            y_left, y_right = (hidden + u, hidden + v) if hidden else (0, 0)
+            a = 1.0 if hidden else pair.previous if u else pair.current
+            c = 1.0 if hidden else pair.previous if v else pair.current
+            out[r, r] += weight * a * c * moments[y_left, y_right]
+            for j in range(r):
+                if left:
+                    out[j, r] += weight * c * moments[left + j, y_right]
+                if right:
+                    out[r, j] += weight * a * moments[y_left, right + j]
+                for k in range(r if left and right else 0):
+                    out[j, k] += weight * moments[left + j, right + k]
 
 
 @kernel
@@ -31,7 +66,6 @@ def _gather(model: FactorModel, mean: Vec, w: Mat, rows: int, size: int) -> None
     moments = model.statistics.moments
     window = model.statistics.window
     mean[0] = 1.0
-    h = r + 1
     for j in range(size):
         clear(moments[j], padded(size))
         add(moments[j], mean[j], mean, padded(size))
@@ -45,38 +79,7 @@ def _gather(model: FactorModel, mean: Vec, w: Mat, rows: int, size: int) -> None
             for k in range(j, window):
                 model.statistics.factor_sums[j, k] += moments[first + (j + r) % window, first + (k + r) % window]
     for i in range(model.channels):
-        pair = model.series.pairs[i]
-        sums = corner(model.statistics.sums, 3 * h * i, 0)
-        hidden = int(model.structure.hidden[i].first)
-        if pair.elapsed == 0.0 if hidden else math.isnan(pair.current) or model.series.count[i] == 0.0:
-            continue
-        model.statistics.terms[i] += 1.0
-        then = first + r if hidden else int(pair.column)
-        adjacent = hidden > 0 or pair.elapsed == 1.0
-        decay(model.parameters, model.series, model.structure, i, pair.elapsed)
-        for u in range(2):
-            for v in range(u if adjacent else 0, 2):
-                out = corner(sums, u * h, v * h) if adjacent else corner(sums, 2 * h, 0)
-                weight = 1.0
-                if not adjacent:
-                    weight = (
-                        (-model.series.decay[i] if u else 1.0)
-                        * (-model.series.decay[i] if v else 1.0)
-                        / model.series.spread[i]
-                    )
-                left = then if u else first
-                right = then if v else first
-                y_left, y_right = (hidden + u, hidden + v) if hidden else (0, 0)
-                a = 1.0 if hidden else pair.previous if u else pair.current
-                c = 1.0 if hidden else pair.previous if v else pair.current
-                out[r, r] += weight * a * c * moments[y_left, y_right]
-                for j in range(r):
-                    if left:
-                        out[j, r] += weight * c * moments[left + j, y_right]
-                    if right:
-                        out[r, j] += weight * a * moments[y_left, right + j]
-                    for k in range(r if left and right else 0):
-                        out[j, k] += weight * moments[left + j, right + k]
+        _gather_series(model, i)
 
 
 @inline
@@ -222,6 +225,61 @@ def step(model: FactorModel) -> float:
 FAMILY = Family(FactorModel, step, expect)
 
 
+@inline
+def _forwards(model: FactorModel, values: Mat, count: int, tape: Mat, pairs: Array, marks: Array) -> float:
+    """Filter so many periods, and keep what `_backwards` needs. Returns the log-likelihood."""
+    filtered = model.filtered
+    loglik = 0.0
+    end = 0
+    for t in range(count):
+        for i in range(model.channels):
+            model.y[i] = values[t, i]
+        carried = padded(int(filtered.sources))
+        expect(model)
+        total = predict(model, carried)
+        loglik += correct(model, carried)
+        size = size_of(filtered, model.structure)
+        marks[t, _START] = end
+        marks[t, _SOURCES] = int(filtered.sources)
+        marks[t, _ROWS] = total
+        marks[t, _SIZE] = size
+        marks[t, _CARRIED] = carried
+        for s in range(-1, total):
+            copy(tape[end], filtered.mean if s < 0 else filtered.factor[s], padded(size) + carried)
+            end += 1
+        for i in range(model.channels):
+            for k in range(_PAIR_WIDTH):
+                pairs[t, i, k] = model.series.pairs[i].cells[k]
+    return loglik
+
+
+@inline
+def _backwards(model: FactorModel, count: int, tape: Mat, pairs: Array, marks: Array, work: Mat) -> None:
+    """Smooth each period, and gather its moments."""
+    e = model.filtered.most_sources
+    V, spare = work, corner(work, e, 0)
+    s_mean, mean = work[4 * e], work[4 * e + 1]
+    rank = int(model.filtered.sources)
+    for s in range(e):
+        clear(V[s], padded(e))
+        V[s, s] = 1.0
+    clear(s_mean, padded(e))
+    for t in range(count - 1, -1, -1):
+        start, sources = marks[t, _START], marks[t, _SOURCES]
+        w = corner(tape, start + 1, 0)
+        width = padded(marks[t, _SIZE])
+        copy(mean, tape[start], width)
+        add_product(mean, s_mean, w, sources, width)
+        multiply(spare, V, w, rank, sources, width, 0, sources)
+        for i in range(model.channels):
+            for k in range(_PAIR_WIDTH):
+                model.series.pairs[i].cells[k] = pairs[t, i, k]
+        _gather(model, mean, spare, rank, marks[t, _SIZE])
+        g, G = tail(tape[start], width), corner(w, 0, width)
+        unseen = corner(w, sources, width)
+        rank = step_back(s_mean, V, rank, g, G, sources, unseen, marks[t, _ROWS] - sources, marks[t, _CARRIED], spare)
+
+
 @entry("f8(f8[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], i8[:, ::1], f8[:, ::1])", nogil=True)
 def iterate(buffer: Array, rows: Array, tape: Array, pairs: Array, marks: Array, work: Array) -> float:
     """One EM iteration from the start in `buffer`, whose sums are zero. Returns the old log-likelihood.
@@ -230,63 +288,11 @@ def iterate(buffer: Array, rows: Array, tape: Array, pairs: Array, marks: Array,
     those of the period before (see `smoother`). `work` has 4 e + 2 rows, if W has e.
     """
     model = FactorModel(view(buffer))
-    loglik = 0.0
-    end = 0
-    n = model.channels
-    e = model.filtered.most_sources
-    store = table(tape, len(rows) * (e + 1), model.filtered.width)
-    scratch = table(work, 4 * e + 2, model.filtered.width)
-    for t in range(len(rows)):
-        for i in range(n):
-            model.y[i] = table(rows, len(rows), n)[t, i]
-        carried = padded(int(model.filtered.sources))
-        expect(model)
-        total = predict(model, carried)
-        loglik += correct(model, carried)
-        marks[t, 0] = end
-        marks[t, 1] = int(model.filtered.sources)
-        marks[t, 2] = total
-        marks[t, 3] = size_of(model.filtered, model.structure)
-        marks[t, 4] = carried
-        for s in range(-1, total):
-            copy(
-                store[end],
-                model.filtered.mean if s < 0 else model.filtered.factor[s],
-                padded(size_of(model.filtered, model.structure)) + carried,
-            )
-            end += 1
-        for i in range(n):
-            for k in range(_PAIR_WIDTH):
-                pairs[t, i, k] = model.series.pairs[i].cells[k]
-    V = scratch
-    spare = corner(scratch, e, 0)
-    s_mean = scratch[4 * e]
-    mean = scratch[4 * e + 1]
-    rank = int(model.filtered.sources)
-    for s in range(e):
-        clear(V[s], padded(e))
-        V[s, s] = 1.0
-    clear(s_mean, padded(e))
-    for t in range(len(rows) - 1, -1, -1):
-        start = marks[t, 0]
-        sources = marks[t, 1]
-        total = marks[t, 2]
-        size = marks[t, 3]
-        carried = marks[t, 4]
-        w = corner(store, start + 1, 0)
-        width = padded(size)
-        copy(mean, store[start], width)
-        add_product(mean, s_mean, w, sources, width)
-        multiply(spare, V, w, rank, sources, width, 0, sources)
-        for i in range(n):
-            for k in range(_PAIR_WIDTH):
-                model.series.pairs[i].cells[k] = pairs[t, i, k]
-        _gather(model, mean, spare, rank, size)
-        g = tail(store[start], width)
-        G = corner(w, 0, width)
-        unseen = corner(w, sources, width)
-        rank = step_back(s_mean, V, rank, g, G, sources, unseen, total - sources, carried, spare)
-    for i in range(n):
+    count, e = len(rows), model.filtered.most_sources
+    pages = table(tape, count * (e + 1), model.filtered.width)
+    loglik = _forwards(model, table(rows, count, model.channels), count, pages, pairs, marks)
+    _backwards(model, count, pages, pairs, marks, table(work, 4 * e + 2, model.filtered.width))
+    for i in range(model.channels):
         if model.statistics.terms[i] > 0.0:
             _estimate_series(model, i)
     _estimate_factors(model)

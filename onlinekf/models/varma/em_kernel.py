@@ -15,7 +15,7 @@ from ...linalg.givens import leverage
 from ...linalg.householder import compress, condition
 from ...linalg.stability import radius
 from ...runtime.jit import inline, kernel
-from ...runtime.pointers import Mat, corner, tail
+from ...runtime.pointers import Mat, Vec, corner, tail
 from ...steps.family import Family
 from ...steps.row import apply_gate, keep_front, restore_front, switched_on
 from . import forecasting
@@ -194,6 +194,22 @@ def _damp(varma: OnlineEm) -> None:
             anchor[j] = before[j] - mean[j]
 
 
+@inline
+def _settle_row(varma: OnlineEm, w: Mat, rows: int, observed: bool) -> None:
+    """Put the values into the mean, and write `now`. A channel's first value starts it as a random walk."""
+    n, y, mean, origin = varma.channels, varma.y, varma.joint.mean, varma.origin
+    for j in range(n):
+        if not math.isnan(y[j]):
+            mean[j] = y[j] - origin[j]
+            if math.isnan(varma.seen[j]):
+                for lag in range(varma.ar_order):
+                    mean[padded(n) + lag * n + j] = mean[j]
+                    varma.coef[1 + varma.inputs + lag * n + j, j] = 0.0 if lag else 1.0
+        elif varma.habits.age[j] > _LONG_GAP and observed:
+            _restrain(varma, w, rows, j)
+        varma.now[j] = mean[j] + origin[j] if math.isnan(y[j]) else y[j]
+
+
 @kernel
 def step(varma: OnlineEm) -> float:
     n = varma.channels
@@ -227,16 +243,7 @@ def step(varma: OnlineEm) -> float:
             if age[j] > 0.0:
                 watch(varma, j, mean, age[j], seen[j], varma.frozen == 0.0)
     _track(varma, n)
-    for j in range(n):
-        if not math.isnan(y[j]):
-            mean[j] = y[j] - origin[j]
-            if math.isnan(seen[j]):
-                for lag in range(varma.ar_order):
-                    mean[padded(n) + lag * n + j] = mean[j]
-                    varma.coef[1 + varma.inputs + lag * n + j, j] = 0.0 if lag else 1.0
-        elif age[j] > _LONG_GAP and observed:
-            _restrain(varma, w, rows, j)
-        varma.now[j] = mean[j] + origin[j] if math.isnan(y[j]) else y[j]
+    _settle_row(varma, w, rows, observed)
     if observed:
         varma.outage.damping = 0.0
         clear(varma.outage.anchor, padded(n))
@@ -250,16 +257,47 @@ def step(varma: OnlineEm) -> float:
     return loglik
 
 
+@inline
+def _coefficient_errors(varma: OnlineEm, sizes: Vec, together: bool) -> float:
+    """How far the error of each regressor's coefficients moves this row; or of all `together`. Returns its leverage."""
+    d, information = varma.regressors, varma.moments.information
+    share = varma.moments.square / varma.moments.count
+    reach = leverage(information, varma.moments.triangle, varma.z, d, padded(d), varma.zeros)
+    for a in range(d):
+        sizes[a] = varma.z[a] * math.sqrt(share / information[a]) if information[a] > 0.0 else 0.0
+    if together:
+        sizes[0] = math.sqrt(share * reach) if reach < math.inf else 0.0
+    return reach
+
+
+@inline
+def _spread(varma: OnlineEm, sizes: Mat, horizon: int, known: int, learning: bool, out: Mat, planes: int) -> None:
+    """From the noise, the coefficients and the window's gaps. Rows from `known` on have an untried regressor."""
+    n, sources = varma.channels, int(varma.sources)
+    tails = 1.0 + 2.0 * (varma.moments.square / varma.moments.count) / varma.moments.dof if learning else 1.0
+    forecasting.clear_spread(out, horizon, planes, n)
+    forecasting.spread(varma, forecasting.NOISE, varma.noise, n, sizes, 0, horizon, out, planes)
+    for a in range((varma.regressors if horizon > 1 else 1) if learning else 0):
+        forecasting.spread(varma, forecasting.COEFFICIENTS, varma.noise, n, sizes, a, horizon, out, planes)
+    for t in range(horizon, planes * horizon):
+        for j in range(n):
+            out[t, j] *= tails
+    for first in range(0, sources, max(1, n)):
+        rows = corner(varma.factor, first, 0)
+        count = min(n, sources - first)
+        forecasting.spread(varma, forecasting.WINDOW_SOURCES, rows, count, sizes, 0, horizon, out, planes)
+    for t in range(horizon):
+        for j in range(n):
+            unknown = varma.moments.live[j] == 0.0 or t >= known and out[horizon + t, j] > 0.0
+            out[horizon + t, j] = math.inf if unknown else math.sqrt(out[horizon + t, j])
+
+
 @kernel
 def ahead(varma: OnlineEm, inputs: Mat, columns: int, horizon: int, out: Mat, planes: int, sizes: Mat) -> None:
     """`sizes` has a column for each regressor. After the means and deviations, planes may hold the covariances."""
     n = varma.channels
-    d = varma.regressors
-    sources = int(varma.sources)
     known = horizon
     learning = planes > 1 and varma.frozen == 0.0 and varma.moments.count > 0.0
-    share = varma.moments.square / varma.moments.count
-    tails = 1.0 + 2.0 * share / varma.moments.dof if learning else 1.0
     keep_front(varma)
     for t in range(horizon):
         forecasting.take_inputs(varma, inputs, t)
@@ -268,39 +306,15 @@ def ahead(varma: OnlineEm, inputs: Mat, columns: int, horizon: int, out: Mat, pl
             out[t, j] = varma.predicted[j]
         if planes > 1 and t < 2:
             forecasting.transpose(varma, _coefficients(varma), t * n)
-        reach = math.inf if _untried(varma) else 0.0
-        if learning:
-            reach = leverage(varma.moments.information, varma.moments.triangle, varma.z, d, padded(d), varma.zeros)
-            for a in range(d):
-                sizes[t, a] = (
-                    varma.z[a] * math.sqrt(share / varma.moments.information[a])
-                    if varma.moments.information[a] > 0.0
-                    else 0.0
-                )
-            if horizon == 1:  # all the regressors act as one
-                sizes[0, 0] = math.sqrt(share * reach) if reach < math.inf else 0.0
-        known = min(known, t) if reach == math.inf else known
+        untried = _coefficient_errors(varma, sizes[t], horizon == 1) == math.inf if learning else _untried(varma)
+        known = min(known, t) if untried else known
         if t + 1 < horizon:
             forecasting.pass_row(varma, varma.joint.mean)
             if varma.outage.damping == 0.0:
                 _damp(varma)
     restore_front(varma)
     if planes > 1:
-        forecasting.clear_spread(out, horizon, planes, n)
-        forecasting.spread(varma, forecasting.NOISE, varma.noise, n, sizes, 0, horizon, out, planes)
-        for a in range((d if horizon > 1 else 1) if learning else 0):
-            forecasting.spread(varma, forecasting.COEFFICIENTS, varma.noise, n, sizes, a, horizon, out, planes)
-        for t in range(horizon, planes * horizon):
-            for j in range(n):
-                out[t, j] *= tails
-        for first in range(0, sources, max(1, n)):
-            rows = corner(varma.factor, first, 0)
-            count = min(n, sources - first)
-            forecasting.spread(varma, forecasting.WINDOW_SOURCES, rows, count, sizes, 0, horizon, out, planes)
-        for t in range(horizon):
-            for j in range(n):
-                unknown = varma.moments.live[j] == 0.0 or t >= known and out[horizon + t, j] > 0.0
-                out[horizon + t, j] = math.inf if unknown else math.sqrt(out[horizon + t, j])
+        _spread(varma, sizes, horizon, known, learning, out, planes)
 
 
 FAMILY = Family(OnlineEm, step, expect, ahead)

@@ -93,6 +93,36 @@ def _follow(varma: SlowChannels, j: int, now: Vec, first: bool) -> None:
     pace.variance = memory * memory * pace.variance + 1.0
 
 
+@inline
+def _solve_shrunk(weights: Vec, triangle: Mat, count: int, variance: float, theta: Vec, kept: Vec) -> float:
+    """The channel's own two terms, and then the rest, each shrunk by what chance explains. Returns the squares left."""
+    left = weights[count]
+    for first, stop in (0, 2), (2, count):
+        explained = 0.0
+        chance = _OWN_EVIDENCE if first == 0 else 0.0
+        for c in range(first, stop):
+            explained += weights[c] * triangle[c, count] ** 2
+            chance += _OTHER_EVIDENCE if first and weights[c] > 0.0 else 0.0
+        share = max(0.0, 1.0 - chance * variance / explained) if explained > 0.0 else 0.0
+        left += (1.0 - share) ** 2 * explained
+        for c in range(first, stop):
+            kept[c] = triangle[c, count]
+            triangle[c, count] *= share
+    solve(triangle, count, theta)
+    for c in range(count):
+        triangle[c, count] = kept[c]
+    return left
+
+
+@inline
+def _limit_memory(theta: Vec, count: int, partners: int, gap: float) -> None:
+    memory = min(1.0, max(1.0 + theta[1], math.pow(_LEAST_MEMORY, 1.0 / gap)))
+    if memory > 1.0 + theta[1]:  # keep the long-run effects
+        for c in range(count):
+            theta[c] *= 1.0 if c == 1 or 2 <= c < 2 + 2 * partners and c % 2 == 0 else (memory - 1.0) / theta[1]
+    theta[1] = memory - 1.0
+
+
 @kernel
 def _learn(varma: SlowChannels, j: int, value: float, gap: float) -> None:
     pace = varma.pace[j]
@@ -123,28 +153,8 @@ def _learn(varma: SlowChannels, j: int, value: float, gap: float) -> None:
     for c in range(count):
         row[count] += theta[c] * row[c]
     include(weights, triangle, row, weight, count + 1, width, zeros)
-    variance = weights[count] / pace.ends
-    kept = work[2]
-    left = weights[count]
-    for first, stop in (0, 2), (2, count):
-        explained = 0.0
-        chance = _OWN_EVIDENCE if first == 0 else 0.0
-        for c in range(first, stop):
-            explained += weights[c] * triangle[c, count] ** 2
-            chance += _OTHER_EVIDENCE if first and weights[c] > 0.0 else 0.0
-        share = max(0.0, 1.0 - chance * variance / explained) if explained > 0.0 else 0.0
-        left += (1.0 - share) ** 2 * explained
-        for c in range(first, stop):
-            kept[c] = triangle[c, count]
-            triangle[c, count] *= share
-    solve(triangle, count, theta)
-    for c in range(count):
-        triangle[c, count] = kept[c]
-    memory = min(1.0, max(1.0 + theta[1], math.pow(_LEAST_MEMORY, 1.0 / gap)))
-    if memory > 1.0 + theta[1]:  # keep the long-run effects
-        for c in range(count):
-            theta[c] *= 1.0 if c == 1 or 2 <= c < 2 + 2 * varma.partners and c % 2 == 0 else (memory - 1.0) / theta[1]
-    theta[1] = memory - 1.0
+    left = _solve_shrunk(weights, triangle, count, weights[count] / pace.ends, theta, work[2])
+    _limit_memory(theta, count, varma.partners, gap)
     pace.noise = math.sqrt(left / pace.ends)
 
 
