@@ -46,6 +46,7 @@ def long_feed(folder, short):
         ours, start, alone = best(*jobs, lambda: model().learn_many(frame), rounds=2)
         label = f"{' '.join(verb)} on 200,000 rows, over learn_many"
         show(label, f"{seconds(ours - start)}, {(ours - start) / alone:.2f} x  target 1.6")
+    peak("fill", short, *out)  # which compiles the smoother
     more, less = (peak("fill", file, *out) for file in (path, short))
     show("fill's peak memory for each row", f"{(more - less) / len(frame):.0f} bytes  target 600")
 

@@ -37,13 +37,18 @@ def _callers_first(library: Any) -> list[Any]:
     return list(reversed(finished))
 
 
-class _Part(JITCodeLibrary):
-    """One function's code. Its callees join it only if an entry calls it."""
-
+class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
+        """Only put the variables in registers, after which there is far less to copy and to link."""
         module.data_layout = self._codegen._data_layout
-        passes, builder = _tidying(self._codegen._tm)
-        passes.run(module, builder)
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, llvm.create_pass_builder(self._codegen._tm, llvm.create_pipeline_tuning_options(0)))
+
+
+class _Part(_Library):
+    """One function's code. Its callees join it only if an entry calls it."""
 
     def finalize(self) -> None:
         self._finalized = True
@@ -60,20 +65,12 @@ class _Part(JITCodeLibrary):
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
 
-class _Whole(JITCodeLibrary):
+class _Whole(_Library):
     """An entry's code. numba would optimise it twice, the first time to remove reference counts."""
 
     def _optimize_final_module(self) -> None:
         builder = self._codegen._pass_builder()
         builder.getModulePassManager().run(self._final_module, builder)
-
-
-def _tidying(machine: Any) -> tuple[Any, Any]:
-    """numba keeps each variable in memory. With those in registers, there is far less to copy and to link."""
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_simplify_cfg_pass()
-    return passes, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0))
 
 
 class _Remembering:

@@ -12,7 +12,6 @@ from numba import types
 from numba.extending import intrinsic, overload
 
 from .jit import Entry, Uncounted
-from .pointers import Array
 
 LINKS_AT = 0  # the double of a buffer's table that has the address
 STEP, FORECAST = range(2)
@@ -37,7 +36,7 @@ class Links(Uncounted):
             self._addresses[which] = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
-def call_linked(which: int, arguments: tuple[Array, ...]) -> float:
+def call_linked(which: int, arguments: tuple[Any, ...]) -> float:
     """The first argument is the buffer."""
     return float(_KNOWN[arguments[0][LINKS_AT]].entries[which](*arguments))
 

@@ -31,7 +31,7 @@ from .routine import follow_excursion, is_due, missed_job
 from .runs import repeats_of, watch_runs
 from .statistics import learn_habits, measure, threshold
 from .together.joint import INNOVATIONS, VALUES
-from .together.relation import relearn_relation, watch_relation
+from .together.relation import relearn_relation
 
 _TRIAL, _LONGEST_TRIAL = 6.0, 14.0  # values that a suspect is followed for; and while they repeat
 _CLEAR_SPREADS, _CLEAR_ERRORS = 2.4, 9.9  # a shift larger than either is followed by its size
@@ -245,8 +245,11 @@ def _may_be_at_fault(channel: Channel) -> bool:
 
 
 @kernel
-def judge_row(habits: Habits, row: Vec, means: Vec, stds: Vec) -> bool:
-    """Values of `row` that the model should not learn become NaN. Returns whether any fault is going on."""
+def judge_row(habits: Habits, row: Vec, means: Vec, stds: Vec) -> tuple[bool, bool]:
+    """Each channel on its own. Values of `row` that the model should not learn become NaN.
+
+    Returns whether any has a fault, and whether any may explain values that do not fit together.
+    """
     misled = explained = active = False
     habits.score = 0.0
     for j in range(habits.channels):
@@ -257,6 +260,4 @@ def judge_row(habits: Habits, row: Vec, means: Vec, stds: Vec) -> bool:
             row[j] = math.nan
         active |= channel.fault != SOUND
         explained |= _may_be_at_fault(channel)
-    if habits.channels > 1:
-        habits.score = max(habits.score, watch_relation(habits, row, explained))
-    return active or habits.joint.relation.fault != 0.0
+    return active, explained

@@ -19,8 +19,10 @@ from ...steps.loops import (
 from ...steps.row import ON_TRIAL, Row, block_of, count_row, is_observed
 from .kernel import judge_row
 from .layout import Habits
+from .together.relation import watch_relation
 
 QUIET, ACTIVE, CHANGED, REFUSED = range(4)  # what `tick` returns
+VERDICT_LINK, RELATION_LINK = range(2)  # the links of the habits' buffer
 _BUFFERS = f"{VECTOR}, {VECTOR}, {MATRIX}, {STACK}, {MATRIX}"  # the habits'; the model's; and what its forecast needs
 
 
@@ -39,11 +41,22 @@ def _forecast(habits: Habits, buffer: Array, inputs: Array, planes: Array, work:
         model.x[i] = inputs[0, i]
 
 
-@inline
-def _judge(habits: Habits, model: Row, planes: Array) -> bool:
+@entry(f"f8({VECTOR}, {VECTOR}, boolean)")
+def relation(own: Array, buffer: Array, explained: bool) -> float:
+    """`watch_relation`, as an entry of its own, so that a monitor of one channel never compiles it."""
+    return watch_relation(Habits(view(own)), Row(view(buffer)).y, explained)
+
+
+@entry(f"f8({VECTOR}, {VECTOR}, {STACK})")
+def verdict(own: Array, buffer: Array, planes: Array) -> float:
+    """1 if a fault is going on after the row in the model's buffer. It is compiled once for all three loops."""
+    habits, model = Habits(view(own)), Row(view(buffer))
     habits.clock = model.cells[int(habits.log.clock_at)]
     habits.log.day = model.cells[int(habits.log.day_at)] if habits.log.day_at else 0.0
-    return judge_row(habits, model.y, view(planes)[0], view(planes)[1])
+    active, explained = judge_row(habits, model.y, view(planes)[0], view(planes)[1])
+    if habits.channels > 1:
+        habits.score = max(habits.score, call_linked(RELATION_LINK, (own, buffer, explained)))
+    return one_if(active or habits.joint.relation.fault != 0.0)
 
 
 @inline
@@ -67,7 +80,7 @@ def tick(own: Array, buffer: Array, inputs: Array, planes: Array, work: Array) -
     habits.log.asked_again = 0.0
     _forecast(habits, buffer, inputs, planes, work)
     habits.steps += 1.0
-    active = _judge(habits, model, planes)
+    active = call_linked(VERDICT_LINK, (own, buffer, planes))
     count_row(model, call_linked(STEP, (buffer,)))
     return CHANGED if habits.log.events or 0.0 < habits.log.wake_at <= habits.steps else ACTIVE if active else QUIET
 
@@ -89,7 +102,7 @@ def score(own: Array, buffer: Array, inputs: Array, planes: Array, work: Array) 
     copy(habits.front, block_of(habits), habits.front_size)
     habits.frozen = habits.frozen or ON_TRIAL
     habits.log.asking = 1.0
-    _judge(habits, model, planes)
+    call_linked(VERDICT_LINK, (own, buffer, planes))
     answer = habits.score
     copy(block_of(habits), habits.front, habits.front_size)
     habits.log.asking = habits.log.events = 0.0
@@ -133,7 +146,7 @@ def run(
         else:
             _forecast(habits, buffer, inputs, planes, work)
         habits.steps += 1.0
-        verdicts[t, 1] = one_if(_judge(habits, model, planes))
+        verdicts[t, 1] = call_linked(VERDICT_LINK, (own, buffer, planes))
         verdicts[t, 0] = habits.score
         if len(places):
             scatter(model, places, extras[t])

@@ -24,7 +24,7 @@ from ...stream.time.calendar import Frequency
 from . import loops
 from .closures import expect_first_closure, first_closures
 from .incidents import RELATION_SLOT, Incidents
-from .layout import CONTRIBUTION, KINDS, RELATION, SILENT, SOUND, Channel, Event, Log, allocate
+from .layout import CONTRIBUTION, KINDS, RELATION, SILENT, SOUND, Channel, Event, Habits, Log, allocate
 from .results import Alarm, Incident
 from .saving import from_plain, plain
 
@@ -55,6 +55,9 @@ class Judge(jit.Uncounted):
 
     def linked(self, loop: jit.Entry) -> jit.Entry:
         self.family.forecast  # noqa: B018 - asking for it links it
+        Habits.layout.links.link(loops.VERDICT_LINK, loops.verdict)
+        if len(self.names) > 1:
+            Habits.layout.links.link(loops.RELATION_LINK, loops.relation)
         return self.family.linked(loop)
 
     @functools.cached_property

@@ -18,6 +18,7 @@ from .gaps import distances
 
 _BY_PRECISION, _BY_DISTANCE = 0.8, 0.5  # the passes' odds are these powers of their deviations' and distances' ratios
 _ALIKE = 0.4  # the correlation of their errors
+_WARM_UP = 12_000  # rows at most of the first pass, which is as far back as the regressions remember
 _CELLS = 2**14  # of a pass, whose predictions' shapes are held at once
 
 
@@ -27,7 +28,7 @@ def _pass(
     """Learn the rows, some at a time. `out` gets each cell's fill, and that fill's deviation."""
     size = max(1, _CELLS // rows.shape[1])
     for first in range(0, len(rows), size):
-        part = slice(first, first + size)
+        part = slice(first, min(first + size, len(rows)))
         given = None if (places := calendar(part)) is None else {"calendar": places}
         found = passes.run(FAMILY, state, rows[part].copy(), inputs[part].copy(), out is not None, given)
         if out is not None:
@@ -56,9 +57,9 @@ def _twice(state: Packed, rows: Array, inputs: Array, positions: Array) -> Array
     def calendar(part: slice) -> Array:
         return np.c_[positions[1:][part], np.tile(cycles, (len(rows[part]), 1))]
 
-    for out in None, found:
+    for count, out in (_WARM_UP, None), (len(rows), found):
         _start_again(state, positions[0])
-        _pass(state, rows, inputs, calendar, out)
+        _pass(state, rows[:count], inputs[:count], calendar, out)
         _keep_seasons(state, state)
     return found
 
