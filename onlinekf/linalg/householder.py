@@ -7,9 +7,9 @@ further columns just ride along, which is how the smoother follows the sources.
 
 import math
 
-from ..runtime.jit import inline, kernel
-from ..runtime.pointers import Mat, Vec, corner, load, load_wide, replaced, store, store_wide, unroll
-from .dense import add, column_square, copy, scale
+from ..runtime.jit import entry, inline, kernel
+from ..runtime.pointers import Array, Mat, Vec, corner, load, load_wide, replaced, store, store_wide, unroll, view
+from .dense import add, column_square, copy, multiply, scale
 
 LOG_2PI = math.log(2 * math.pi)
 UNDERFLOW = 1e-300  # a sum of squares below this is zero; denormal numbers would be slow
@@ -236,3 +236,21 @@ def condition(
             top -= 1
             copy(W[top], t, width)
     return top, diffuse, loglik - math.log(determinant)
+
+
+@entry("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8, boolean)")
+def combined_step(top: Array, work: Array, factor: Array, compound: Array, noises: int, banded: bool) -> None:
+    """G13EBF's combined update, transposed. `compound` is [C' A'], and `factor` is S'.
+
+        top    [ R^½'   0        ]      [ H^½'   G'      ]
+               [ 0      0        ]      [ 0      S_next' ]
+        work   [ 0      (BQ^½)'  ]  ->  [ 0      0       ]
+               [ S'C'   S'A'     ]      [ 0      0       ]
+
+    `work` comes with its first `noises` rows filled in. If `banded`, its other rows are upper trapezoidal.
+    """
+    n = len(factor)
+    width = top.shape[1]
+    band = 0 if banded else n
+    multiply(corner(view(work), noises, 0), view(factor), view(compound), n, n, width, 0, band)
+    absorb(view(top), view(work), noises + n, len(top), width, noises + band)

@@ -9,10 +9,9 @@ from scipy.linalg.lapack import dgeqrf, dormqr
 from ... import checks
 from ...errors import SingularInnovationError
 from ...linalg import factors
-from ...linalg.dense import multiply, padded
-from ...linalg.householder import absorb
-from ...runtime.jit import entry
-from ...runtime.pointers import Array, corner, view
+from ...linalg.dense import padded
+from ...linalg.householder import combined_step
+from ...runtime.pointers import Array
 
 
 def _system(A: Any, B: Any, C: Any, S: Any) -> tuple[Array, Array, Array, Array]:
@@ -43,24 +42,6 @@ def observer_hessenberg(
     A, B, C, S = _system(A, B, C, S)
     U = hessenberg_basis(A, C)
     return np.tril(U @ A @ U.T, len(C)), U @ B, np.tril(C @ U.T), factors.triangle((U @ S).T).T, U
-
-
-@entry("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8, boolean)")
-def _combined_step(top: Array, work: Array, factor: Array, compound: Array, noises: int, banded: bool) -> None:
-    """G13EBF's combined update, transposed. `compound` is [C' A'], and `factor` is S'.
-
-        top    [ R^½'   0        ]      [ H^½'   G'      ]
-               [ 0      0        ]      [ 0      S_next' ]
-        work   [ 0      (BQ^½)'  ]  ->  [ 0      0       ]
-               [ S'C'   S'A'     ]      [ 0      0       ]
-
-    `work` comes with its first `noises` rows filled in. If `banded`, its other rows are upper trapezoidal.
-    """
-    n = len(factor)
-    width = top.shape[1]
-    band = 0 if banded else n
-    multiply(corner(view(work), noises, 0), view(factor), view(compound), n, n, width, 0, band)
-    absorb(view(top), view(work), noises + n, len(top), width, noises + band)
 
 
 def sqrt_step(
@@ -99,7 +80,7 @@ def sqrt_step(
         compound = np.triu(compound)
     top[:m, :m] = factors.triangle(checks.matrix("R_sqrt", R_sqrt, m).T)
     work[:noises, m : m + n] = noise.T
-    _combined_step(top, work, factors.triangle(S.T), compound, noises, bool(hessenberg))
+    combined_step(top, work, factors.triangle(S.T), compound, noises, bool(hessenberg))
     H = top[:m, :m]
     reciprocal, limit = 1.0 / np.linalg.cond(H.T, 1), max(tol, m * m * np.finfo(float).eps)
     if not reciprocal >= limit:

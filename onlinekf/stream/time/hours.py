@@ -10,6 +10,9 @@ from .stamps import DAY
 
 _WEEK, _MINUTE = 7 * DAY, 6e7
 _FEWEST_DAYS, _FEWEST_WEEKS = 5, 3  # on which a time must have had no row
+_SHORTEST_NIGHT, _LONGEST_WEEKEND = DAY / 6, 4 * DAY
+_DEAD_OF_NIGHT = 210 * _MINUTE
+_SUNDAY_NOON = 3.5 * DAY  # into a week that starts on Thursday, as time does
 _CHANCE = 0.02  # that rows which are lost at random leave any time empty so often
 
 
@@ -60,3 +63,19 @@ class Hours(NamedTuple):
 
     def is_open(self, pattern: Array, local: Any) -> Array:
         return pattern[(np.asarray(local) // self.step % self._periods).astype(int)]
+
+
+def first_closures(local: Array, places: Array, step: float, steps_before: float) -> list[tuple[int, int]]:
+    """The skipped periods in a feed's first week that look like a night or a weekend: each one's start and rows.
+
+    `local` has the times of the rows, and `places` their steps, in order.
+    """
+    rows = np.diff(places, prepend=-1) - 1
+    found = []
+    for t in np.flatnonzero((rows > 0) & ((steps_before + places - rows) * step <= _WEEK)).tolist():
+        span = rows[t] * step
+        night = _SHORTEST_NIGHT <= span < DAY and (local[t] - _DEAD_OF_NIGHT) % DAY <= span
+        weekend = DAY <= span <= _LONGEST_WEEKEND and (local[t] - _SUNDAY_NOON) % _WEEK <= span
+        if night or weekend:
+            found.append((int(places[t] - rows[t]), int(rows[t])))
+    return found

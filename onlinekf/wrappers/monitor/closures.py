@@ -6,15 +6,10 @@ import numpy as np
 
 from ...runtime.jit import inline, kernel
 from ...runtime.packed import Packed
-from ...runtime.pointers import Array
-from ...stream.time.stamps import DAY
 from .layout import CLOSURES, Channel, Closure, Closures
 
 _SHORTEST = 4.0  # rows
 _DAYS_KEPT = 15.0
-_HOUR, _WEEK = DAY / 24, 7 * DAY
-_SHORTEST_NIGHT, _LONGEST_WEEKEND = 4 * _HOUR, 4 * DAY
-_DEAD_OF_NIGHT, _SUNDAY_NOON = 3.5 * _HOUR, 3.5 * DAY  # into the day; and into the week, which for time 0 is Thursday's
 
 
 @inline
@@ -46,22 +41,6 @@ def note_closure(closures: Closures, rows: float) -> None:
             closures.past[k].rows = closures.past[k - 1].rows
         closures.past[0].start = closures.start
         closures.past[0].rows = rows
-
-
-def first_closures(local: Array, places: Array, step: float, steps_before: float) -> list[tuple[int, int]]:
-    """The skipped periods in a feed's first week that look like a night or a weekend: each one's start and rows.
-
-    `local` has the times of the rows, and `places` their steps, in order.
-    """
-    rows = np.diff(places, prepend=-1) - 1
-    found = []
-    for t in np.flatnonzero((rows >= _SHORTEST) & ((steps_before + places - rows) * step <= _WEEK)).tolist():
-        span = rows[t] * step
-        night = _SHORTEST_NIGHT <= span < DAY and (local[t] - _DEAD_OF_NIGHT) % DAY <= span
-        weekend = DAY <= span <= _LONGEST_WEEKEND and (local[t] - _SUNDAY_NOON) % _WEEK <= span
-        if night or weekend:
-            found.append((int(places[t] - rows[t]), int(rows[t])))
-    return found
 
 
 def expect_first_closure(state: Packed, clock: float, rows: int, day: float) -> None:

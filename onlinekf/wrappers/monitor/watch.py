@@ -21,8 +21,9 @@ from ...stream.estimator import MAX_CHANNELS
 from ...stream.layout import Laid
 from ...stream.tables import Names
 from ...stream.time.calendar import Frequency
+from ...stream.time.hours import first_closures
 from . import loops
-from .closures import expect_first_closure, first_closures
+from .closures import expect_first_closure
 from .incidents import RELATION_SLOT, Incidents
 from .layout import CONTRIBUTION, KINDS, RELATION, SILENT, SOUND, Channel, Event, Habits, Log, allocate
 from .results import Alarm, Incident
