@@ -25,7 +25,8 @@ FILL_STD, FLOOR = RUNGS, RUNGS + 1  # the planes of a shape after its quantiles
 # Of a pair, the first is for the next row, and the second for the further bands.
 _FIRST_SHARE = 0.7, 0.38  # before there is a record
 _SHARE_PRIOR = 10.0  # what that is worth, in squared errors
-_DOUBT, _BENEFIT = 0.2, 1.5  # standard errors that are taken off a share, and added to a trust
+_DOUBT = 0.2  # standard errors that are taken off a share
+_BENEFIT = 0.7, 1.5  # and that are added to a trust
 _PROOF = 2.0  # standard errors of skill, with which a band keeps half of its trust
 _LONG_RECORD = 100.0  # examples after which that test counts for half
 _PROVEN = 5.0  # examples after which a band has half of its share
@@ -52,7 +53,8 @@ def share_of(band: Band) -> float:
 def trust_of(hold: Hold, band: Band) -> float:
     """It falls below 1 only as far as the record leaves no doubt."""
     evidence = hold.claimed + 1.0
-    return min(1.0, max(0.0, (hold.agreed + 1.0) / evidence + _BENEFIT * math.sqrt(band.centre / evidence)))
+    benefit = _BENEFIT[int(band.centre > 1.0)] * math.sqrt(band.centre / evidence)
+    return min(1.0, max(0.0, (hold.agreed + 1.0) / evidence + benefit))
 
 
 @inline
