@@ -53,6 +53,7 @@ def _reflect_four(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float,
 
 @inline
 def _reflect_eight(t: Vec, W: Mat, rows: int, j: int, c: int, a: float, s: float, r: float) -> None:
+    """The same on Wides. A load's width is part of its type, so one body cannot serve both."""
     old = load_wide(t, c)
     new, k = a * old, 0
     while k + 2 <= rows:

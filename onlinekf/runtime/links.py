@@ -31,9 +31,11 @@ class Links(Uncounted):
 
     def link(self, which: int, entry: Entry) -> None:
         """Compile an entry that returns a double, so that loops can call it."""
-        self.entries[which] = entry
+        if self.entries.get(which) is entry:
+            return
         for compiled in getattr(entry.checked, "overloads", {}).values():
             self._addresses[which] = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        self.entries[which] = entry
 
 
 def call_linked(which: int, arguments: tuple[Any, ...]) -> float:

@@ -30,28 +30,24 @@ class Fills(NamedTuple):
     stds: Array
 
 
-def _copied_gaps(values: Array, copy: int) -> tuple[Array, Array]:
-    """For each row, whether a gap covers it once they are moved along the table; and a draw from 0 to 1 for that gap.
-
-    All channels' are moved alike, so that those which fail together do so in practice too.
-    """
-    rows, before, _ = distances(values)
-    short = before <= min(_LONGEST, max(1.0, _LEAST_HIDDEN * np.count_nonzero(~np.isnan(values))))
-    moved = (rows[short] + int(copy * _GOLDEN % 1 * len(values))) % len(values)
-    covered, draws = np.zeros(len(values), bool), np.zeros(len(values))
-    covered[moved], draws[moved] = True, ((rows - before)[short] + copy) * 2**0.5 % 1
-    return covered, draws
-
-
 def holes(values: Array, round_: int) -> Array:
-    """Which of a channel's values to hide. If one copy of its gaps would hide too many, it is thinned."""
+    """Which of a channel's values to hide: those under copies of its gaps, which are moved along the table.
+
+    All channels' are moved alike, so that those which fail together do so in practice too. If one copy would hide too
+    many, it is thinned, by a draw from 0 to 1 for each gap.
+    """
     seen, hidden = ~np.isnan(values), np.zeros(len(values), bool)
+    count = np.count_nonzero(seen)
+    rows, before, _ = distances(values)
+    short = before <= min(_LONGEST, max(1.0, _LEAST_HIDDEN * count))
+    rows, gaps = rows[short], (rows - before)[short]
     for copy in range(round_ * _MOST_COPIES + 1, (round_ + 1) * _MOST_COPIES + 1):
-        covered, draws = _copied_gaps(values, copy)
-        if not covered.any() or hidden.sum() >= _LEAST_HIDDEN * seen.sum():
+        if hidden.sum() >= _LEAST_HIDDEN * count:
             break
-        room = _MOST_HIDDEN * seen.sum() - hidden.sum()
-        hidden |= covered & seen & (draws * np.count_nonzero(covered & seen) < room)
+        moved = (rows + int(copy * _GOLDEN % 1 * len(values))) % len(values)
+        draws, known = (gaps + copy) * 2**0.5 % 1, seen[moved]
+        room = _MOST_HIDDEN * count - hidden.sum()
+        hidden[moved[known & (draws * np.count_nonzero(known) < room)]] = True
     return hidden
 
 
